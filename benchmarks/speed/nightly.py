@@ -10,6 +10,7 @@ import shutil
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,11 @@ import srmi_spark as srmi
 
 def processor_seconds():
     """With those of the JVM and its workers."""
-    return sum(sum(each.cpu_times()[:4]) for each in [psutil.Process(), *psutil.Process().children(True)])
+    total = 0
+    for each in [psutil.Process(), *psutil.Process().children(True)]:
+        with suppress(psutil.NoSuchProcess):
+            total += sum(each.cpu_times()[:4])
+    return total
 
 
 class Doings(logging.Handler):

@@ -66,7 +66,7 @@ def from_floats(values: np.ndarray, kind: pa.DataType) -> pa.Array:
 def to_codes(cells: pa.Array, levels: Sequence[Any]) -> np.ndarray:
     if pa.types.is_floating(cells.type):
         cells = pc.add(cells, pa.scalar(0.0, cells.type))  # -0 is 0
-    return to_floats(pc.index_in(cells, pa.array(levels, cells.type)))
+    return to_floats(pc.index_in(cells, pa.array(levels, cells.type), skip_nulls=True))
 
 
 def from_codes(codes: np.ndarray, levels: Sequence[Any], kind: pa.DataType) -> pa.Array:

@@ -26,7 +26,7 @@ class Column:
     missing: int
     method: str | None = None  # None: the column is not drawn from a model
     predicts: bool = True
-    levels: tuple[Any, ...] = ()
+    levels: tuple[Any, ...] = ()  # in stored models None stands for one that was erased, and is never drawn
     missing_codes: tuple[Any, ...] = ()
     when: Expression | None = None
     lower: Expression | None = None

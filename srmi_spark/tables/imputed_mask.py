@@ -4,9 +4,12 @@ Delta keeps no order of rows, and a table need have no id. So the record has one
 `key_0` hashes that row as it stood in the input, and `key_1` to `key_m` as it stands in each completed table (with an
 id, `key_0` hashes the id and serves for all). `gaps` has one bit for each column, set where the input had no value.
 Rows with equal hashes are equal, so it does not matter which is taken for which.
+
+Under `keep_imputed` three more hashes tell the next night what changed: of the row's household or id, of its observed
+values, and of the columns that no model reads.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,10 +22,13 @@ from ..engine.row_hashing import row_hashes
 from ..spec.cells import blanked
 from ..spec.errors import SrmiError
 
+DIGESTS = ("unit", "observed", "carried")
+Digests = Callable[[pa.Table], list[np.ndarray]]
 
-def record_schema(m: int, id_column: str | None) -> pa.Schema:
+
+def record_schema(m: int, id_column: str | None, digests: bool = False) -> pa.Schema:
     keys = [(f"key_{number}", pa.int64()) for number in range(1 if id_column else m + 1)]
-    return pa.schema([*keys, ("gaps", pa.binary())])
+    return pa.schema([*keys, ("gaps", pa.binary()), *((name, pa.int64()) for name in DIGESTS * digests)])
 
 
 def record_gaps(
@@ -31,16 +37,19 @@ def record_gaps(
     schema: pa.Schema,
     filled: Mapping[str, Sequence[Any]],
     id_column: str | None,
+    digests: Digests | None = None,
 ) -> Table:
     """`completers` make the completed tables, of `schema`. `filled` maps the imputed columns to their missing codes."""
-    record = record_schema(len(completers), id_column)
+    record = record_schema(len(completers), id_column, bool(digests))
     completers = [] if id_column else completers
-    return finished.table(partial(_record, completers, schema, filled, id_column, record), record)
+    return finished.table(partial(_record, completers, schema, filled, id_column, digests, record), record)
 
 
-def record_of_rows(schema: pa.Schema, filled: Mapping[str, Sequence[Any]], id_column: str, rows: pa.Table) -> pa.Table:
+def record_of_rows(
+    schema: pa.Schema, filled: Mapping[str, Sequence[Any]], id_column: str, digests: Digests, rows: pa.Table
+) -> pa.Table:
     """With an id, the record follows from the input alone."""
-    return _record([], schema, filled, id_column, record_schema(0, id_column), rows, {})
+    return _record([], schema, filled, id_column, digests, record_schema(0, id_column, True), rows, {})
 
 
 def row_keys(rows: pa.Table, id_column: str | None) -> np.ndarray:
@@ -53,6 +62,7 @@ def _record(
     schema: pa.Schema,
     filled: Mapping[str, Sequence[Any]],
     id_column: str | None,
+    digests: Digests | None,
     record: pa.Schema,
     rows: pa.Table,
     state: Arrays,
@@ -65,7 +75,7 @@ def _record(
             gaps[:, index] = blanked(rows[name], filled[name]).is_null() if name in present else True
     bits = np.packbits(gaps, axis=1)
     cells = pa.Array.from_buffers(pa.binary(bits.shape[1]), len(bits), [None, pa.py_buffer(bits)])
-    return pa.Table.from_arrays([*keys, cells.cast(pa.binary())], schema=record)
+    return pa.Table.from_arrays([*keys, cells.cast(pa.binary()), *(digests(rows) if digests else ())], schema=record)
 
 
 def original_and_completed(tables: Sequence[Table], gaps: Table, id_column: str | None) -> Iterator[pa.Table]:

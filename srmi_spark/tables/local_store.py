@@ -155,11 +155,13 @@ class LocalStore:
 
 
 def _encodings(rows: pa.Table) -> WriterProperties:
-    """Trying a dictionary on measurements doubles the time of writing them."""
+    """Trying a dictionary on measurements doubles the time of writing them, and so does compressing them in vain."""
     head, plain = rows.slice(0, 4_096), ColumnProperties(dictionary_enabled=False, statistics_enabled="NONE")
     floats = (field.name for field in head.schema if pa.types.is_floating(field.type))
-    measured = (name for name in floats if 2 * len(head[name].unique()) > head.num_rows)
-    return WriterProperties(compression="SNAPPY", column_properties=dict.fromkeys(measured, plain))
+    measured = [name for name in floats if 2 * len(head[name].unique()) > head.num_rows]
+    sizes = (len(pa.compress(head[name].drop_null().to_numpy().tobytes(), "snappy")) for name in measured)
+    compression: Any = "UNCOMPRESSED" if sum(sizes) > 0.9 * head.nbytes else "SNAPPY"
+    return WriterProperties(compression=compression, column_properties=dict.fromkeys(measured, plain))
 
 
 def _files(delta: DeltaTable, place: Location, column: str) -> list[Any]:

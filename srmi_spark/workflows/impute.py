@@ -30,7 +30,7 @@ from ..spec.hints import read_hints
 from ..spec.plan import Plan
 from ..spec.settings import Config, Settings, read_settings
 from ..tables import codec
-from ..tables.imputed_mask import record_gaps
+from ..tables.imputed_mask import Digests, record_gaps
 from ..tables.runs.locks import Confirm, locked
 from ..tables.runs.manifest import check_destination
 from ..tables.sources import Source, engine_for, open_source, store_of
@@ -121,6 +121,7 @@ def impute_planned(
     sample: Sampler,
     report: Progress,
     wrap: Callable[[Arranged], Arranged] = lambda blocks: blocks,
+    digests: Digests | None = None,
 ) -> RunData:
     table, state, clusters, plan = source.table, _state(plan, settings), plan.clusters, unplaced(plan)
     report("Packing rows into blocks", 0)
@@ -135,7 +136,7 @@ def impute_planned(
     completers = [partial(complete_rows, plan, schema, chain) for chain in range(settings.m)]
     tables = [finished.table(complete, schema) for complete in completers]
     filled = {name: column.missing_codes for name, column in plan.columns.items() if column.filled}
-    record = record_gaps(finished, completers, schema, filled, settings.id)
+    record = record_gaps(finished, completers, schema, filled, settings.id, digests)
     manifest = describe_run(tables[0], plan.rows, source.origin, settings, outcome)
     original = frame if isinstance(frame, pd.DataFrame) else source.streamed
     fitted = outcome.fitted if settings.store_models else None

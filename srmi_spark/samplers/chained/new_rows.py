@@ -99,8 +99,8 @@ def _retyped(column: Column, storage: pa.DataType) -> Column:
     """Any type of number serves for any other, since pandas turns integers with gaps into floats."""
     if storage == column.storage:
         return column
-    levels = [as_cell(cell, storage) for cell in column.levels]
-    if not (is_number(storage) and is_number(column.storage)) or None in levels:
+    levels = [None if cell is None else as_cell(cell, storage) for cell in column.levels]
+    if not (is_number(storage) and is_number(column.storage)) or levels.count(None) > column.levels.count(None):
         raise SrmiError(f"holds {storage}, but in the run it held {column.storage}. Cast it.")
     (low, high), (lowest, highest) = column.possible, storable_range(storage)
     return replace(column, storage=storage, levels=tuple(levels), possible=(max(low, lowest), min(high, highest)))
@@ -139,7 +139,7 @@ def run_new_rows(blocks: Blocks, n_blocks: int, fitted: StoredModels, decisions:
     steps = [*_in_steps(first, sweeps[:1]), *_in_steps(last, sweeps[1:])] if starts else _in_steps(last, sweeps)
     sums: Sums = None
     for number, step in enumerate(steps, 1):
-        sums = add(sums, blocks.run(_Sweeps(scheme, *step, last=number == len(steps)), keep=True))
+        sums = add(sums, blocks.run(_Sweeps(scheme, *step, sweeps[-1], last=number == len(steps)), keep=True))
     (_, moments, counted), counts = sums
     decisions += household_breaks(blocks, scheme.plan, scheme.chains)
     moments = {(name, sweep - _FIRST_SWEEP): sums for (name, sweep), sums in moments.items()}
@@ -158,9 +158,10 @@ class _Sweeps:
     scheme: Scheme
     visits: list[Drawn]
     sweeps: range
+    last_sweep: int
     last: bool
 
     def __call__(self, block: Block) -> Sums:
         drawn = [Drawn(visit.name, sweep, visit.draws) for sweep in self.sweeps for visit in self.visits]
-        sums = ImputationPass(self.scheme, drawn, 0, {}, self.sweeps.stop)(block)
+        sums = ImputationPass(self.scheme, drawn, 0, {}, self.sweeps.stop, self.last_sweep)(block)
         return sums, audit(self.scheme, block) if self.last else None

@@ -22,6 +22,7 @@ from ...spec.plan import Plan
 from ...spec.settings import Settings
 from ..clustered.models import ClusterModels
 from ..clustered.structure import household_breaks
+from ..common.blurring import find_blurs
 from ..common.column_statistics import ColumnStatistics, make_layout, take_census
 from ..common.convergence import FEWEST_SWEEPS, R_HAT_LIMIT, doubt, settled
 from ..common.model_decisions import Choices
@@ -115,7 +116,9 @@ def _make_scheme(
     plan = replace(plan, columns=columns)
     book = Rulebook.of(plan, [target.name for target in targets])
     reweighted = frozenset(target.name for target in targets if target.reweighted)
-    return Scheme(plan, layout, book, settings.seed, settings.m, reweighted), targets
+    nightly = settings.nightly
+    blurs = find_blurs(blocks, plan, layout, nightly.copy_exactly, decisions) if nightly.keep_imputed else {}
+    return Scheme(plan, layout, book, settings.seed, settings.m, reweighted, blurs), targets
 
 
 @dataclass
@@ -224,7 +227,7 @@ class _Chains:
         counts: list[Sums] = []
 
         def audited(requests: Mapping[FitKey, Request]) -> Sums:
-            last = LastPass(self.scheme, self.drawn, self.replayed, dict(requests), self.sweeps)
+            last = LastPass(self.scheme, self.drawn, self.replayed, dict(requests), self.sweeps, self.sweeps - 1)
             sums, counted = self.blocks.run(last, keep=True)
             self.drawn, self.replayed = [], 0
             self._record(sums)
@@ -319,7 +322,8 @@ class _Chains:
         keep = (
             keep or sum(self._bytes(t) for t in self.targets for d in self.drawn if d.name == t.name) > _MOST_REPLAYED
         )
-        sums = self.blocks.run(ImputationPass(self.scheme, self.drawn, self.replayed, dict(requests), sweep), keep)
+        step = ImputationPass(self.scheme, self.drawn, self.replayed, dict(requests), sweep, self.sweeps - 1)
+        sums = self.blocks.run(step, keep)
         self.drawn = [] if keep else self.drawn
         self.replayed = len(self.drawn)
         self._record(sums)

@@ -7,15 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from ...models.base.contract import Draw
+from .blurring import Blur, blurred
 from .design_matrix import DesignMatrix
 from .edits.drawing import WithinRules
 from .edits.region import Region, block_rules
 from .edits.shares import Shares
 from .edits.ties import Ties
+from .edits.unanswered import Unanswered
 from .recipients import Recipients
 from .row_views import fit_rows
 from .skips_and_bounds import Limits, Rulebook
-from .unanswered import Unanswered
 from .values import ChainValues
 
 _REDRAWS, _BLIND_REDRAWS, _PROBES = 200, 5, 257
@@ -29,6 +30,7 @@ def fill(
     draws: Mapping[int | None, Draw],
     make_rng: Callable[[], np.random.Generator],
     by_shares: bool = False,
+    blur: Blur | None = None,
 ) -> tuple[np.ndarray, Counter[str]]:
     """`draws` has one entry for each `by` group with its own model; that under None serves all others.
 
@@ -40,9 +42,10 @@ def fill(
     wanted = values.applies(name)[gaps]
     if block_rules not in design.shared:
         design.shared[block_rules] = block_rules(values)
+    rules = design.shared[block_rules].get(name)
     for group, draw in draws.items():
         waiting = np.flatnonzero(wanted & _members(values, gaps, group, draws) if values.plan.by else wanted)
-        if len(waiting) and (rules := design.shared[block_rules].get(name)):
+        if len(waiting) and rules:
             region = Region.of(rules, Limits(book, values, column, gaps[waiting]))
             cells = Recipients(design, region.rows, make_rng, *region.interval(), region, fallbacks, (name, group))
             donors = np.setdiff1d(fit_rows(design, name, group, make_rng).rows, gaps, assume_unique=True)
@@ -58,6 +61,13 @@ def fill(
                 cells = Recipients(design, limits.rows, make_rng, *limits.interval(), limits, fallbacks, (name, group))
                 imputed[waiting] = drawn = _draw_given_answers(draw, cells, redraw=not column.categorical)
                 waiting = waiting[np.isnan(drawn)]
+
+    def all_limits(rows: np.ndarray) -> list[Limits]:
+        every, own = (Limits(book, values, column, rows, own_only) for own_only in (False, True))
+        return [every, own, *([Region.of(rules, every)] if rules else [])]
+
+    if blur:
+        imputed = blurred(blur, imputed, gaps, all_limits, values, column, make_rng)
     design.write(name, imputed)
     return imputed, fallbacks
 

@@ -76,7 +76,7 @@ class Limits:
 
     @property
     def restricts(self) -> bool:
-        return bool(self.rules)
+        return bool(self.rules) or None in self.column.levels
 
     def interval(self) -> Interval:
         """Ends included, and on the grid of values that the column can hold."""
@@ -86,6 +86,8 @@ class Limits:
 
     def allows(self, candidates: np.ndarray) -> np.ndarray:
         allowed = ~np.isnan(candidates)
+        if None in self.column.levels:
+            allowed &= ~np.isin(candidates, self._erased)
         for rule, (binding, open_ended, stand_in) in zip(self.rules, self._contexts, strict=True):
             if binding.any():
                 holds = truth(rule.condition, self._lookup({**stand_in, self.column.name: candidates}))
@@ -95,6 +97,10 @@ class Limits:
     def holds(self, condition: Expression, candidates: np.ndarray) -> np.ndarray:
         """1 or 0; NaN where it depends on a gap that is yet to be filled."""
         return np.broadcast_to(truth(condition, self._lookup({self.column.name: candidates})), len(self.rows))
+
+    @cached_property
+    def _erased(self) -> list[int]:
+        return [code for code, level in enumerate(self.column.levels) if level is None]
 
     @cached_property
     def _contexts(self) -> list[tuple[np.ndarray, np.ndarray | bool, dict[str, np.ndarray]]]:

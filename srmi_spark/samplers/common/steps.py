@@ -12,6 +12,7 @@ from ...engine.sums import Sums
 from ...models.base.contract import Draw, Request
 from ...spec.expressions.evaluation import evaluate
 from ...spec.plan import Plan
+from .blurring import Blur
 from .design_matrix import DesignMatrix
 from .edits.counting import rule_breaks
 from .filling import fill
@@ -39,6 +40,7 @@ class Scheme:
     seed: int
     chains: int
     reweighted: frozenset[str] = frozenset()  # the columns that are fitted on each chain's reweighted copy of the table
+    blurs: dict[str, Blur] = field(default_factory=dict)
 
     def weights(self, chain: int, block: int, rows: int) -> np.ndarray:
         """Those of the Bayesian bootstrap: the same in every fit and sweep of a chain."""
@@ -82,6 +84,7 @@ class ImputationPass:
     replayed: int
     requests: dict[FitKey, Request]
     sweep: int
+    last_sweep: int | None = None  # whose values are kept
 
     @property
     def worth_a_process(self) -> bool:
@@ -110,7 +113,8 @@ class ImputationPass:
                     rng = functools.cache(
                         partial(scheme.stream, chain, visit.sweep, visit.name, block.index, IMPUTATIONS)
                     )
-                    imputed, counted = fill(design, scheme.book, visit.name, visit.draws[chain], rng, by_shares=True)
+                    blur = scheme.blurs.get(visit.name) if visit.sweep == self.last_sweep else None
+                    imputed, counted = fill(design, scheme.book, visit.name, visit.draws[chain], rng, True, blur)
                     if (visit.name, visit.sweep) in traces:
                         traces[visit.name, visit.sweep][chain] = self._moments(visit.name, imputed)
                         fallbacks |= {(visit.name, visit.sweep, chain, kind): n for kind, n in counted.items() if n}

@@ -63,6 +63,8 @@ class NightlySettings(Section):
     """A file that also gets the results: `.xlsx`, `.csv`, `.tsv` or `.parquet`."""
     keep_imputed: bool = False
     """Records whose observed values are unchanged [keep their imputations](nightly.md#stable-values). Needs an `id`."""
+    copy_exactly: Names = Field(default_factory=list)
+    """With `keep_imputed`, columns whose donors' numbers are not [blurred](nightly.md#stable-values), such as codes."""
     refresh_share: float = Field(default=0.2, ge=0)
     """With `keep_imputed`, the models are fitted anew once more than this share of the rows is new, changed or gone."""
     long: bool = True

@@ -14,7 +14,7 @@ from ...engine.locations import Location, nearest_path
 from ...engine.protocol import Table
 from ...spec.errors import SrmiError
 from ..delta_types import dump_schema, load_schema
-from ..imputed_mask import record_schema
+from ..imputed_mask import DIGESTS, record_schema
 from ..local_store import LocalStore, check_delta_path
 from ..sources import Store, choose_engine, store, store_at
 from . import history
@@ -103,7 +103,9 @@ def write_run(
     versions = write_tables(tables, load_schema(schema), place, to, report)
     manifest |= {"tables": [{"name": name, "version": versions[name]} for name in names], "schema": schema}
     if run.gaps is not None:
-        manifest["gaps"] = {"version": versions["gaps"]}
+        manifest["gaps"] = {"version": versions["gaps"]} | (
+            {"digests": True} if DIGESTS[0] in run.gaps.schema.names else {}
+        )
     if run.models is not None:
         manifest["models"] = {"version": documents.write_bytes("models", run.models)}
     _check(json.loads(json.dumps(manifest)), place)
@@ -180,7 +182,9 @@ def read_run(place: Location, engine: str, scratch: str | None = None) -> tuple[
 def read_gaps(place: Location, manifest: Manifest, engine: str, scratch: str | None = None) -> Table | None:
     if "gaps" not in manifest:
         return None
-    schema = record_schema(len(manifest["tables"]), manifest["settings"].get("id"))
+    schema = record_schema(
+        len(manifest["tables"]), manifest["settings"].get("id"), manifest["gaps"].get("digests", False)
+    )
     return store(engine, scratch).read(place.child("gaps"), manifest["gaps"]["version"], schema)[0]
 
 

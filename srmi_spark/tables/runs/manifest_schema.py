@@ -112,6 +112,10 @@ class _InputTotals(Part):
     weights: Annotated[list[float], Field(max_length=2)]
 
 
+class _Gaps(_Pinned):
+    digests: bool = False
+
+
 class _Kept(Part):
     key: str
     run: Number
@@ -149,7 +153,7 @@ class ManifestSchema(Part):
     format_version: Number
     tables: Annotated[list[_Table], Field(min_length=1)]
     arrow_schema: str = Field(alias="schema")
-    gaps: _Pinned = _Pinned(version=0)
+    gaps: _Gaps = _Gaps(version=0)
     models: _Pinned = _Pinned(version=0)
     number: Number = 1
     earlier: list[_Earlier] = []

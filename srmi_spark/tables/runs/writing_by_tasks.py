@@ -19,19 +19,27 @@ from ...engine.locations import Location
 from ...engine.parquet_parts import part_checksums, write_parts
 from ...engine.spark import fold, made_together, sum_over
 from ...engine.storage_errors import Transient
+from ...engine.sums import Sums, add
+from ...engine.tasks import Fold
 from ..commits import NO_STATISTICS, RECENT_COMMITS, RETENTION, labelled_version
 from ..delta_types import delta_metadata
 from ..local_store import LocalStore, _files, _open, _portable_schema
 from ..spark_store import NEEDS_MAPPING
+from .patching import Patched, staying_rows
 from .read_back import compare_checksums
 
 _PLAIN_FEATURES = {"timestampNtz", "appendOnly", "invariants"}
+_BYTES_PER_TASK = 32 << 20  # smaller files are merged, or each night would add one
 
 
 def is_possible(tables: Mapping[str, Any], names: Mapping[str, list[str]], place: Location) -> bool:
     """Left to Spark: a change of schema or properties, notes on columns, and features that writers must serve."""
-    if place.kind != "path" or not place.url.startswith("file:") or not made_together(list(tables.values())):
+    if place.kind != "path" or not place.url.startswith("file:"):
         return False
+    if not made_together(list(tables.values())):
+        folders = ((table, Path(place.child(name).name)) for name, table in tables.items())
+        if not all(isinstance(t, Patched) and all(map(Path.is_file, t.files_in(folder))) for t, folder in folders):
+            return False
     for name, table in tables.items():
         schema = _stored_schema(table, names[name])
         if any(map(NEEDS_MAPPING.search, schema.names)) or any(map(delta_metadata, table.schema)):
@@ -55,7 +63,8 @@ def write(tables: Mapping[str, Any], names: Mapping[str, list[str]], place: Loca
     try:
         for folder in folders:
             folder.mkdir(parents=True, exist_ok=True)
-        written = fold(made, partial(write_parts, [str(folder / f"part-{label}-") for folder in folders], schemas))
+        write_files = partial(write_parts, [str(folder / f"part-{label}-") for folder in folders], schemas)
+        written = fold(made, write_files) if made_together(made) else _patch(made, folders, schemas, write_files)
         for number, name in enumerate(tables):
             files = {folders[number] / file: rows for file, rows in written[number][1]}
             actions = [_action(*pair) for pair in files.items()]
@@ -71,6 +80,27 @@ def write(tables: Mapping[str, Any], names: Mapping[str, list[str]], place: Loca
             left.unlink(missing_ok=True)
     _read_back(made, [(place.child(name), version) for name, version in versions.items()], schemas, written)
     return versions
+
+
+def _patch(tables: list[Patched], folders: list[Path], schemas: list[pa.Schema], write_files: Fold) -> Sums:
+    """Tasks copy the rows that stay, file by file. Those that are added pass through the driver."""
+    shares = list[tuple[int, list[str]]]()
+    for number, (table, folder) in enumerate(zip(tables, folders, strict=True)):
+        taken = _BYTES_PER_TASK
+        for size, file in sorted((file.stat().st_size, str(file)) for file in table.files_in(folder)):
+            if taken + size > _BYTES_PER_TASK:
+                shares.append((number, []))
+                taken = 0
+            shares[-1][1].append(file)
+            taken += size
+    readers = [partial(staying_rows, t.stays, stored, t.schema) for t, stored in zip(tables, schemas, strict=True)]
+    copied = sum_over(tables[0].cluster, shares, partial(_copy, readers, write_files))
+    return add(copied, write_files((number, rows) for number, t in enumerate(tables) for rows in t.added.batches()))
+
+
+def _copy(readers: list[Any], write_files: Fold, share: tuple[int, list[str]]) -> Sums:
+    number, files = share
+    return write_files((number, rows) for rows in readers[number](files))
 
 
 def _read_back(made: list[Any], commits: list[tuple[Location, int]], schemas: list[pa.Schema], written: Any) -> None:

@@ -1,4 +1,4 @@
-"""Which records of an input are new, changed or gone since a run, whose own tables say what it had observed."""
+"""Which records of an input are new, changed or gone since a run, whose record of gaps holds a digest of each."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -15,13 +15,11 @@ from ...engine.protocol import Arrays, Block, Table
 from ...engine.row_hashing import count_blocks, row_hashes
 from ...engine.sums import Sums
 from ...spec.cells import blanked
-from ...tables.imputed_mask import packed_bits, row_keys
-from ...tables.runs.relational import looked_up, mapped
-from ..run_data import RunData
+from ...spec.plan import Plan, missing_codes
+from ...spec.settings import Settings
+from ...tables.imputed_mask import DIGESTS
 
-MOST_HELD = 4_000_000  # keys of changed records, or their former values, on the driver
-_DIGESTS = pa.schema((name, pa.int64()) for name in ("id", "unit", "row"))
-_KEY, _GAPS = "\0key", "\0gaps"
+MOST_HELD = 4_000_000  # keys of changed records, or their cells, on the driver
 
 
 class Refit(Exception):
@@ -39,19 +37,39 @@ class Records:
     id: str
     unit: Sequence[str]
     codes: Mapping[str, Sequence[Any]]
+    carried: Sequence[str]  # the columns whose cells may change without a change of the record
+
+    @classmethod
+    def of(cls, plan: Plan, settings: Settings, schema: pa.Schema) -> "Records":
+        """The unit is the innermost cluster, or an outer one that shares a value.
+
+        A PSU that only stands in for `cluster` is none: a few changes would touch them all.
+        """
+        assert settings.id
+        clusters, codes = settings.cluster_keys[-1] if settings.cluster_keys else (), missing_codes(settings, schema)
+        compared = {settings.id, *clusters, settings.time or settings.id, *plan.columns} & set(schema.names)
+        sharing = [level for name in plan.columns if (level := settings.level_of(name)) is not None]
+        unit = settings.cluster_keys[min(sharing)] if sharing else clusters if settings.cluster else [settings.id]
+        carried = set(schema.names) - compared
+        carried |= {name for name in compared if codes[name] and not getattr(plan.columns.get(name), "predicts", 0)}
+        return cls(settings.id, list(unit), {name: codes[name] for name in sorted(compared)}, sorted(carried))
 
     def observed(self, rows: pa.Table) -> pa.Table:
-        return pa.table({name: blanked(rows[name], codes) for name, codes in self.codes.items()})
+        names = [name for name in self.codes if name in rows.column_names]
+        return pa.table({name: blanked(rows[name], self.codes[name]) for name in names})
 
-    def digests(self, rows: pa.Table) -> pa.Table:
-        keys = ([self.id], self.unit, list(self.codes))
-        return pa.table(list(map(partial(row_hashes, self.observed(rows)), keys)), schema=_DIGESTS)
+    def units(self, rows: pa.Table) -> np.ndarray:
+        return row_hashes(rows, self.unit)
+
+    def digests(self, rows: pa.Table) -> list[np.ndarray]:
+        return [self.units(rows), row_hashes(self.observed(rows), list(self.codes)), row_hashes(rows, self.carried)]
 
     def among(self, units: np.ndarray, rows: pa.Table) -> pa.Table:
-        return rows.filter(pc.is_in(pa.array(row_hashes(rows, self.unit)), pa.array(units, pa.int64())))
+        return rows.filter(is_among(self.units(rows), units))
 
-    def of_units(self, table: Table, units: np.ndarray) -> Table:
-        return held(mapped(table, partial(self.among, units), table.schema))
+
+def is_among(hashes: np.ndarray | pa.ChunkedArray, units: np.ndarray) -> pa.Array:
+    return pc.is_in(hashes, pa.array(units, pa.int64()))
 
 
 @dataclass(frozen=True)
@@ -59,7 +77,8 @@ class Changes:
     new: int
     changed: int
     deleted: int
-    units: np.ndarray  # the hashes of the households, or records, that have any of those
+    recopied: int  # records in which only a column changed that no model reads
+    units: np.ndarray  # the hashes of the households, or records, that have any of the first three
 
 
 def held(table: Table) -> Table:
@@ -67,44 +86,18 @@ def held(table: Table) -> Table:
     return LocalTable.of(table.to_arrow()) if isinstance(table, LocalTable) else table
 
 
-def as_observed(run: RunData, records: Records) -> Table:
-    """The compared columns of a run, with their gaps."""
-    first, gaps = run.tables[0], run.gaps()
-    assert gaps
-    table = first.select(list(records.codes))
-    keyed = table.schema.append(pa.field(_KEY, pa.int64()))
-    bits = mapped(gaps, _renamed, pa.schema([(_KEY, pa.int64()), (_GAPS, pa.binary())]))
-    marked = keyed.append(bits.schema.field(_GAPS))
-    joined = looked_up(mapped(table, partial(_with_key, records.id), keyed), _KEY, [bits], marked)
-    return held(mapped(joined, partial(_with_gaps, first.schema.names, table.schema), table.schema))
-
-
-def _renamed(record: pa.Table) -> pa.Table:
-    return record.rename_columns([_KEY, _GAPS])
-
-
-def _with_key(id_column: str, rows: pa.Table) -> pa.Table:
-    return rows.append_column(_KEY, pa.array(row_keys(rows, id_column)))
-
-
-def _with_gaps(order: list[str], schema: pa.Schema, rows: pa.Table) -> pa.Table:
-    gaps, columns = np.unpackbits(packed_bits(rows[_GAPS]), axis=1).T.astype(bool, order="C"), []
-    for entry in schema:
-        gap, cells = gaps[order.index(entry.name)], rows[entry.name]
-        columns.append(pc.if_else(gap, pa.scalar(None, entry.type), cells) if gap.any() else cells)
-    return pa.Table.from_arrays(columns, schema=schema)
-
-
-def find_changes(before: Table, now: Table, records: Records, rows: int) -> Changes:
-    old, new = (mapped(table.select(list(records.codes)), records.digests, _DIGESTS) for table in (before, now))
-    n_blocks = count_blocks(rows, len(_DIGESTS))
-    with closing(old.stack([new], "side").group(["id"], n_blocks, _as_arrays)) as blocks:
-        (added, changed, deleted, repeated), units = blocks.run(partial(_compare, MOST_HELD // n_blocks))
+def find_changes(before: Table, now: Table, rows: int) -> Changes:
+    """From two records of gaps."""
+    old, new = (record.select(["key_0", *DIGESTS]) for record in (before, now))
+    n_blocks = count_blocks(rows, len(old.schema))
+    with closing(old.stack([new], "side").group(["key_0"], n_blocks, _as_arrays)) as blocks:
+        (*counts, repeated), units = blocks.run(partial(_compare, MOST_HELD // n_blocks))
     if repeated:
         raise Refit("models_unfit", "Ids are repeated.")
     if any(part is None for part in units):
         raise Refit("share", "Too many records changed to list them.")
-    return Changes(int(added), int(changed), int(deleted), np.unique(np.concatenate(units)))
+    added, changed, deleted, recopied = map(int, counts)
+    return Changes(added, changed, deleted, recopied, np.unique(np.concatenate(units)))
 
 
 def _as_arrays(rows: pa.Table) -> Arrays:
@@ -112,11 +105,12 @@ def _as_arrays(rows: pa.Table) -> Arrays:
 
 
 def _compare(most: int, block: Block) -> Sums:
-    order = np.lexsort((block.data["side"], block.data["id"]))
-    ids, units, hashes, sides = (block.data[name][order] for name in (*_DIGESTS.names, "side"))
+    order = np.argsort(block.data["key_0"] * 2 + block.data["side"] - 1)
+    ids, units, hashes, carried, sides = (block.data[name][order] for name in ("key_0", *DIGESTS, "side"))
     paired = ids[1:] == ids[:-1]
-    equal = paired & (hashes[1:] == hashes[:-1])
+    equal = paired & (hashes[1:] == hashes[:-1]) & (units[1:] == units[:-1])
     alone, differs = (~(np.append(False, each) | np.append(each, False)) for each in (paired, equal))
-    counts = [alone & (sides == 2), paired & ~equal, alone & (sides == 1), paired & (sides[1:] == sides[:-1])]
+    counts = [alone & (sides == 2), paired & ~equal, alone & (sides == 1), equal & (carried[1:] != carried[:-1])]
+    counts.append(paired & (sides[1:] == sides[:-1]))
     found = np.unique(units[differs])
     return np.array([np.count_nonzero(each) for each in counts]), [found if len(found) <= most else None]

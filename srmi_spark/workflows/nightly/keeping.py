@@ -11,29 +11,33 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...diagnostics.gates import run_gates
+from ...engine.local import LocalTable
 from ...engine.progress import Progress, silent
 from ...engine.protocol import Table
 from ...engine.storage_errors import can_retry
 from ...engine.sums import Sums
+from ...samplers.common.blurring import is_round
 from ...samplers.common.output import output_schema
 from ...samplers.common.steps import StoredModels
+from ...spec.columns import Column
 from ...spec.decisions import Decision
 from ...spec.errors import SrmiError, listed
-from ...spec.plan import Plan, missing_codes
+from ...spec.plan import Plan
 from ...spec.settings import Settings
 from ...tables import codec
-from ...tables.imputed_mask import record_of_rows, record_schema
+from ...tables.imputed_mask import DIGESTS, record_of_rows, record_schema
 from ...tables.runs.history import Manifest
 from ...tables.runs.relational import looked_up, mapped
-from ...tables.sources import Source
+from ...tables.sources import Source, store_of
 from ..apply_models import apply_with
 from ..build_manifest import made_now
 from ..run_data import RunData
-from .changes import MOST_HELD, Changes, Records, Refit, as_observed, find_changes
+from .changes import MOST_HELD, Changes, Records, Refit, find_changes, held, is_among
 from .content import key_of
-from .withdrawal import Values, distinct_numbers, no_longer_observed, recipients, without_values
+from .withdrawal import withdraw
 
 NOT_OF_THE_TABLES = {"engine", "scratch", "nightly", "analyses", "quality", "release"}
 
@@ -42,40 +46,48 @@ def updated(
     last: RunData, source: Source, plan: Plan, settings: Settings, decisions: list[Decision], report: Progress
 ) -> tuple[RunData, dict[str, int]]:
     """The run, and the counts of its records by what happened to them. Raises Refit."""
-    table, kept = source.table, last.manifest["kept"]
-    fitted, records = _models(last, plan), _records(plan, settings, table.schema)
-    schema = _schema(output_schema(plan, table.schema, settings.flags), last.tables[0].schema, plan)
-    if not set(records.codes) <= set(last.tables[0].schema.names):
-        raise Refit("columns", "The input has other columns.")
+    table, kept, before = source.table, last.manifest["kept"], last.gaps()
+    assert before
+    fitted, records = _models(last, plan), Records.of(plan, settings, table.schema)
+    schema = _schema(output_schema(plan, table.schema, settings.flags), last.tables[0].schema, plan, table.schema)
+    filled = {name: column.missing_codes for name, column in plan.columns.items() if column.filled}
+    record = partial(record_of_rows, schema, filled, records.id, records.digests)
     report("Finding the records that changed", 0)
-    before = as_observed(last, records)
-    changes = find_changes(before, table, records, plan.rows)
+    gaps = held(mapped(table, record, record_schema(last.m, records.id, digests=True)))
+    changes = find_changes(before, gaps, plan.rows)
     touched = kept["changed"] + changes.new + changes.changed + changes.deleted
     if touched > settings.nightly.refresh_share * kept["rows"]:
         raise Refit("share", f"Since the fit to {kept['rows']:,} rows, {touched:,} have come, changed or gone.")
-    waiting = sum(map(len, fitted.corrected.values()))
-    if waiting + (changes.changed + changes.deleted) * len(plan.columns) > MOST_HELD:
-        raise Refit("share", "Too many records have changed to hold their former values.")
-    fitted, gone = _withdraw(fitted, before, table, plan, records, changes)
-    copied = {name: values for name, values in gone.items() if plan.columns[name].filled}
-    redrawn = [np.union1d(changes.units, recipients(each, copied, records)) for each in last.tables]
+    fitted, withdrawn, lasting = withdraw(fitted, last.tables[0], table, plan, records, changes)
+    redrawn = [np.union1d(changes.units, withdrawn.recipients(each, records)) for each in last.tables]
 
     report("Imputing the records that changed", 0)
-    models = codec.encode(fitted)
-    wanted = records.of_units(table, np.unique(np.concatenate(redrawn)))
+    models, units = codec.encode(fitted), np.unique(np.concatenate(redrawn))
+    wanted = _of_units(table, records, units, before, changes)
     imputed = wanted.select([records.id]).aggregate(len) or 0
     seed = int(key_of(last.manifest["settings"]["seed"], kept["run"], kept["nights"])[:13], 16)
     fresh = _fresh(replace(last, models=lambda: models), wanted, settings, seed) if imputed else None
-    filled = {name: column.missing_codes for name, column in plan.columns.items() if column.filled}
+    drawn = fresh.tables if fresh else [LocalTable.of(schema.empty_table())] * last.m
     taken = [records.id, *filled, *(name for name in schema.names if name not in (*table.schema.names, *filled))]
-    tables = []
-    for chain, units in enumerate(redrawn):
-        own = [records.of_units(fresh.tables[chain], units)] if fresh else []
-        tables.append(looked_up(table, records.id, [each.select(taken) for each in (*own, last.tables[chain])], schema))
-    gaps = mapped(table, partial(record_of_rows, schema, filled, records.id), record_schema(last.m, records.id))
+    own = pa.schema(map(schema.field, taken))
+    added = [_with_flags(_only(each, records, units), own) for each, units in zip(drawn, redrawn, strict=True)]
+    if table.engine == "spark" and not changes.recopied and _alike(schema, last.tables[0].schema):
+        from ...tables.runs.patching import Patched
 
-    manifest = _manifest(last.manifest, fresh, plan, settings, decisions, tables[0], gone)
-    manifest |= {"input": source.origin, "kept": kept | {"changed": touched, "nights": kept["nights"] + 1}}
+        tables = list[Table]()
+        for old, units, cells in zip(last.tables, redrawn, added, strict=True):
+            whole = held(looked_up(_only(wanted, records, units), records.id, [cells], schema))
+            tables.append(Patched.over(old, records.unit, partial(_stay, records, units), whole, schema))
+        renewed = mapped(_only(wanted, records, changes.units), record, gaps.schema)
+        gaps = Patched.over(before, DIGESTS[:1], partial(_stay_on_record, changes.units), renewed, gaps.schema)
+    else:
+        added = [store_of(table).hold(each.to_arrow()) if isinstance(each, LocalTable) else each for each in added]
+        pairs = zip(added, (_with_flags(each, own) for each in last.tables), strict=True)
+        tables = [looked_up(table, records.id, pair, schema) for pair in pairs]
+
+    manifest = _manifest(last.manifest, fresh, plan, settings, lasting, decisions, tables[0])
+    manifest["input"] = source.origin
+    manifest["kept"] |= {"changed": touched, "nights": kept["nights"] + 1}
     _check_gates(manifest, settings)
     counts = {"new": changes.new, "changed": changes.changed, "deleted": changes.deleted}
     counts |= {"imputed_again": imputed - changes.new - changes.changed, "kept": plan.rows - imputed}
@@ -87,33 +99,16 @@ def _models(last: RunData, plan: Plan) -> StoredModels:
         fitted = codec.decode(last.models() or b"")
     except ValueError:
         raise Refit("models_unfit", "The last run holds no models that can be read.") from None
-    before = fitted.scheme.plan.columns
-    old, new = ({(name, each.type) for name, each in side.items()} for side in (before, plan.columns))
-    if changed := sorted({name for name, _ in old ^ new}):
-        raise Refit("columns", f"{listed(changed)} must be modelled otherwise, as when a binary column gains a label.")
-    if lost := [name for name, column in plan.columns.items() if not set(before[name].levels) <= set(column.levels)]:
-        raise Refit("erasure", f"The models hold a label of {listed(lost)} that is no longer in the input.")
+    if changed := sorted(fitted.scheme.plan.columns.keys() ^ plan.columns.keys()):
+        raise Refit("columns", f"{listed(changed)} took part in the models and no longer does, or the reverse.")
     return fitted
 
 
-def _records(plan: Plan, settings: Settings, schema: pa.Schema) -> Records:
-    """The unit is the innermost cluster, or an outer one that shares a value.
-
-    A PSU that only stands in for `cluster` is none: a few changes would touch them all.
-    """
-    assert settings.id
-    clusters, codes = settings.cluster_keys[-1] if settings.cluster_keys else (), missing_codes(settings, schema)
-    compared = {settings.id, *clusters, settings.time or settings.id, *plan.columns} & set(schema.names)
-    sharing = [level for name in plan.columns if (level := settings.level_of(name)) is not None]
-    unit = settings.cluster_keys[min(sharing)] if sharing else clusters if settings.cluster else [settings.id]
-    return Records(settings.id, list(unit), {name: codes[name] for name in sorted(compared)})
-
-
-def _schema(now: pa.Schema, before: pa.Schema, plan: Plan) -> pa.Schema:
+def _schema(now: pa.Schema, before: pa.Schema, plan: Plan, given: pa.Schema) -> pa.Schema:
     """Where the last decimal has left a column of a text file, its imputations keep theirs."""
     for index, entry in enumerate(now):
         imputed = entry.name in plan.columns and plan.columns[entry.name].filled
-        if entry.name not in before.names:
+        if entry.name not in before.names and (entry.name in given.names or entry.name in plan.columns):
             raise Refit("columns", f"The completed tables gain the column '{entry.name}'.")
         if imputed and (kind := before.field(entry.name).type) != entry.type:
             if pa.types.is_integer(entry.type) and kind == pa.float64():
@@ -123,24 +118,46 @@ def _schema(now: pa.Schema, before: pa.Schema, plan: Plan) -> pa.Schema:
     return now
 
 
-def _withdraw(
-    fitted: StoredModels, before: Table, table: Table, plan: Plan, records: Records, changes: Changes
-) -> tuple[StoredModels, Values]:
-    """What a correction replaced waits until a record is deleted, since that may be the one which it came from.
+def _alike(now: pa.Schema, before: pa.Schema) -> bool:
+    return (now.names, now.types) == (before.names, before.types)
 
-    It does not wait if it lay beyond the values that remain, as a typing error does.
-    """
-    old, new = (distinct_numbers(records.of_units(each, changes.units), plan) for each in (before, table))
-    former = dict(fitted.corrected)
-    for name, values in old.items():
-        former[name] = np.union1d(former.get(name, []), np.setdiff1d(values, new.get(name, [])))
-    former = {name: values for name, values in former.items() if len(values)}
-    ranges = {name: plan.columns[name].observed_range for name in former}
-    beyond = any(values[0] < ranges[name][0] or values[-1] > ranges[name][1] for name, values in former.items())
-    if not changes.deleted and not beyond:
-        return replace(fitted, corrected=former), {}
-    gone, nearest = no_longer_observed(former, table, plan)
-    return replace(without_values(fitted, gone, nearest), corrected={}), gone
+
+def _of_units(table: Table, records: Records, units: np.ndarray, before: Table, changes: Changes) -> Table:
+    """On the driver if they are few, since each of Spark's jobs would take longer than all their sweeps."""
+    rows = len(units)
+    if list(records.unit) != [records.id]:
+        rows = changes.new + changes.changed + before.select(DIGESTS[:1]).aggregate(partial(_count_among, units))
+    if rows * len(table.schema) > MOST_HELD:
+        return _only(table, records, units)
+    return LocalTable.of(pa.concat_tables(table.aggregate(lambda rows: [records.among(units, rows)])))
+
+
+def _count_among(units: np.ndarray, record: pa.Table) -> Sums:
+    return record.filter(is_among(record[0], units)).num_rows
+
+
+def _only(table: Table, records: Records, units: np.ndarray) -> Table:
+    return held(mapped(table, partial(records.among, units), table.schema))
+
+
+def _stay(records: Records, units: np.ndarray, rows: pa.Table) -> pa.Array:
+    return pc.invert(is_among(records.units(rows), units))
+
+
+def _stay_on_record(units: np.ndarray, record: pa.Table) -> pa.Array:
+    return pc.invert(is_among(record[DIGESTS[0]], units))
+
+
+def _with_flags(table: Table, wanted: pa.Schema) -> Table:
+    """The wanted columns. A column that had no gap before tonight has no flags."""
+    present = [name for name in wanted.names if name in table.schema.names]
+    if len(present) == len(wanted):
+        return table.select(present)
+    return mapped(table.select(present), partial(_flagged, wanted.names), wanted)
+
+
+def _flagged(names: list[str], rows: pa.Table) -> pa.Table:
+    return pa.table([rows[n] if n in rows.column_names else pa.repeat(False, rows.num_rows) for n in names], names)
 
 
 def _fresh(last: RunData, rows: Table, settings: Settings, seed: int) -> RunData:
@@ -168,23 +185,27 @@ def _manifest(
     fresh: RunData | None,
     plan: Plan,
     settings: Settings,
+    lasting: Iterable[Decision],
     decisions: Iterable[Decision],
     first: Table,
-    gone: Values,
 ) -> Manifest:
     """That of the fit, with tonight's counts. Those of cells that stay empty or break a rule only ever grow."""
     added = {record["name"]: record for record in fresh.manifest["columns"]} if fresh else {}
-    filled = [name for name, column in plan.columns.items() if column.filled]
-    empty = dict(zip(filled, first.select(filled).aggregate(_count_empty), strict=True)) if filled else {}
     columns = []
     for record in last["columns"]:
-        column, more = plan.columns[name := record["name"]], added.get(name, {})
-        record = record | {"method": record["method"] or more.get("method"), "missing": column.missing}
-        somewhere = bool(column.missing and (record["filled"] or more.get("filled")))  # if not in the first table
-        record["filled"] = max(column.missing - int(empty[name]), int(somewhere)) if name in empty else 0
+        more = added.get(record["name"], {})
+        record = record | {"method": record["method"] or more.get("method")}
         record |= {key: record.get(key, 0) + more[key] for key in ("empty", "imputed_breaks") if more.get(key)}
-        columns.append(record)
+        columns.append(record | {"filled": record["filled"] or more.get("filled", 0)})
+    filled = {each["name"]: each for each in columns if plan.columns[each["name"]].filled}
+    doubtful = [name for name, each in filled.items() if each.get("empty") or plan.filters(name)]
+    empty = dict(zip(doubtful, first.select(doubtful).aggregate(_count_empty), strict=True)) if doubtful else {}
+    for record in columns:
+        missing = record["missing"] = plan.columns[name := record["name"]].missing
+        somewhere = bool(missing and record["filled"])  # if not in the first table
+        record["filled"] = max(missing - int(empty.get(name, 0)), int(somewhere)) if name in filled else 0
     of_the_fit = last["decisions"][: last["kept"]["decisions"]]
+    of_the_fit += [each for each in map(asdict, lasting) if each not in of_the_fit]
     known = {(each["column"], each["kind"]) for each in of_the_fit}
     tonight = [*map(asdict, decisions), *(fresh.manifest["decisions"] if fresh else ())]
     warnings = {
@@ -193,15 +214,16 @@ def _manifest(
     given = {name: value for name, value in last["settings"].items() if name not in NOT_OF_THE_TABLES}
     given |= settings.model_dump(mode="json", include=NOT_OF_THE_TABLES, exclude_defaults=True)
     # The mean of one imputed cell is its donor's value.
-    traces = {name: each for name, each in last["traces"].items() if not _holds(each["mean"], gone.get(name))}
+    traces = {name: each for name, each in last["traces"].items() if not _of_one_value(each, plan.columns[name])}
     changed = {"engine": first.engine, "rows": plan.rows, "settings": given, "columns": columns, "traces": traces}
-    return last | made_now() | changed | {"decisions": [*of_the_fit, *warnings.values()]}
+    changed |= {"decisions": [*of_the_fit, *warnings.values()], "kept": last["kept"] | {"decisions": len(of_the_fit)}}
+    return last | made_now() | changed
 
 
 def _count_empty(rows: pa.Table) -> Sums:
     return np.array([cells.null_count for cells in rows.columns])
 
 
-def _holds(means: Any, gone: np.ndarray | None) -> bool:
-    means = np.array(means, float).ravel()
-    return gone is not None and bool(np.isin(means.round(9), gone.round(9)).any())
+def _of_one_value(trace: dict[str, Any], column: Column) -> bool:
+    means, spreads = (np.array(trace[key], float) for key in ("mean", "sd"))
+    return not column.categorical and bool((~is_round(means) & (spreads < 1e-6 * np.abs(means))).any())

@@ -32,7 +32,7 @@ from ...tables.sources import Source, cluster, input_stamp, store_of
 from ..impute import checked_plan, impute_planned, open_for, sampler_of
 from ..load import load_run
 from ..run_data import RunData
-from .changes import Refit, held
+from .changes import Records, Refit, held
 from .content import content_key, key_of
 from .events import log
 from .keeping import NOT_OF_THE_TABLES, updated
@@ -103,6 +103,12 @@ class Night:
     def _of_the_tables(self) -> tuple[Any, ...]:
         settings = self.settings.model_dump(mode="json", exclude_unset=True, exclude=NOT_OF_THE_TABLES)
         return settings, self.settings.max_iterations and self.settings.nightly.gates.r_hat
+
+    @property
+    def _keeping(self) -> dict[str, Any]:
+        """The settings of the job that shape the imputations."""
+        given = self.settings.nightly
+        return given.model_dump(mode="json", include={"keep_imputed", "copy_exactly"}) if given.keep_imputed else {}
 
     @property
     def _for_fitting(self) -> Settings:
@@ -186,8 +192,9 @@ class Night:
     def _planned(self) -> tuple[Plan, list[Decision]]:
         settings, table, names = self._for_fitting, self.source.table, self.source.table.schema.names
         faults = check_release(settings, names) if settings.nightly.release else []
-        ignored = settings.nightly.gates.ignore
-        faults += [unknown_column(name, "nightly.gates.ignore", names) for name in ignored if name not in names]
+        given = settings.nightly
+        for setting, listed in (("gates.ignore", given.gates.ignore), ("copy_exactly", given.copy_exactly)):
+            faults += [unknown_column(name, f"nightly.{setting}", names) for name in listed if name not in names]
         plan, decisions = checked_plan(self.source, settings, faults)
         types = {name: column.type for name, column in plan.columns.items()}
         check_analyses(settings, output_schema(plan, table.schema, settings.flags), types)
@@ -211,7 +218,7 @@ class Night:
 
     def _impute(self, previous: Manifest | None, plan: Plan, decisions: list[Decision], drifted: bool) -> RunData:
         settings, record = self.settings, self.record
-        shaping = key_of(*self._of_the_tables, repr(plan.relations))  # analyses shape the models too
+        shaping = key_of(*self._of_the_tables, self._keeping, repr(plan.relations))  # analyses shape the models too
         try:
             kept = self._may_keep(previous, shaping, drifted)
             last = load_run(self.out.spelled, self.source.table.engine, settings.scratch)
@@ -235,6 +242,8 @@ class Night:
             raise Refit("requested", "A refresh was asked for.")
         if not previous or "kept" not in previous:
             raise Refit("first_run", "There are no models of an earlier night.")
+        if not previous.get("gaps", {}).get("digests"):
+            raise Refit("first_run", "The last run was made without `keep_imputed`, or by an earlier release.")
         if previous["kept"]["key"] != shaping:
             raise Refit("settings", "The settings, or the terms of the analyses, have changed.")
         if drifted:
@@ -243,9 +252,8 @@ class Night:
 
     def _fit(self, plan: Plan, decisions: list[Decision]) -> RunData:
         table, settings = self.source.table, self._for_fitting
-        work = key_of(
-            self.content, __version__, table.engine, repr(plan.relations), str(table.schema), settings.store_models
-        )
+        shaping = repr(plan.relations), settings.store_models, self._keeping
+        work = key_of(self.content, __version__, table.engine, str(table.schema), *shaping)
         checkpoints = Checkpoints(self.out, store_of(table), work)
         try:
             return self._sample(plan, settings, decisions, checkpoints)
@@ -271,7 +279,8 @@ class Night:
             return Journal(blocks, checkpoints, seed, seconds, lambda passes: log("checkpoint", passes=passes))
 
         sample = sampler_of(plan, settings, decisions, self._report)
-        return impute_planned(None, self.source, plan, settings, sample, self._report, journal)
+        digests = Records.of(plan, settings, self.source.table.schema).digests if self._keeping else None
+        return impute_planned(None, self.source, plan, settings, sample, self._report, journal, digests)
 
     def _hold(self, verdicts: Iterable[Verdict], accepted: bool = False) -> None:
         failures = []

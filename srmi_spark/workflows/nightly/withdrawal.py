@@ -1,11 +1,11 @@
-"""Taking back the values that only a deleted record held. Donor models store them, and other records received them.
+"""Taking back the values and labels that have left the input, from the stored models and from their recipients.
 
-In the models such a value gives way to the nearest one that is still observed. Its recipients are imputed again.
+Amounts were blurred when they were handed on, so few records hold any: a label, code or date whose last holder left,
+or a number from a donor far beyond all that remain.
 """
 
-import dataclasses
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,34 +14,140 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...engine.protocol import Table
-from ...engine.row_hashing import row_hashes
 from ...engine.sums import Sums
-from ...models.base.coding import CodeCoding
-from ...samplers.common.edits.ties import tied_columns
-from ...samplers.common.steps import Scheme, StoredModels
+from ...models.base.coding import Coding
+from ...samplers.common.blurring import copies_donors, may_be_copied
+from ...samplers.common.steps import StoredModels
 from ...spec.cells import to_floats
+from ...spec.decisions import Decision
+from ...spec.errors import listed
 from ...spec.plan import Plan
-from ...tables.codec import record_fields
-from .changes import Records, Refit
+from .changes import Changes, Records, Refit
+from .scrubbing import Values, coded_rows, codes_near, numbers_in, without_labels, without_values
 
-Values = dict[str, np.ndarray]  # sorted and distinct, by column
-_OF_NO_ONE = (-1.0, 0.0, 1.0)  # which any model holds
-_ENDS = np.array([-np.inf, np.inf], np.float32)
-
-
-def distinct_numbers(table: Table, plan: Plan) -> Values:
-    names = [name for name in table.schema.names if name in plan.columns and not plan.columns[name].categorical]
-    found = table.select(names).aggregate(partial(_distinct, plan)) if names else None
-    return {name: np.unique(np.concatenate(parts)) for name, parts in (found or {}).items()}
+_FAR = (
+    "has lost a value far beyond all others, with which the stored models were fitted. If that was a mistake, "
+    "run once with --refresh"
+)
 
 
-def _distinct(plan: Plan, rows: pa.Table) -> Sums:
-    return {name: [np.unique(_observed(plan, name, rows))] for name in rows.column_names}
+@dataclass(frozen=True)
+class Withdrawn:
+    """What no completed table may go on holding: some numbers and labels, and the numbers outside some ranges."""
+
+    numbers: Values = field(default_factory=dict)
+    labels: dict[str, pa.Array] = field(default_factory=dict)
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def recipients(self, table: Table, records: Records) -> np.ndarray:
+        """Their units."""
+        if not (names := [*self.numbers, *self.labels, *self.ranges]):
+            return np.empty(0, np.int64)
+        narrow = table.select(list(dict.fromkeys([*records.unit, *names])))
+        return np.unique(np.concatenate(narrow.aggregate(partial(self._holding, records))))
+
+    def _holding(self, records: Records, rows: pa.Table) -> Sums:
+        holds = np.zeros(rows.num_rows, bool)
+        for name, values in self.numbers.items():
+            holds |= np.isin(to_floats(rows[name].combine_chunks()), values)
+        for name, labels in self.labels.items():
+            holds |= np.asarray(pc.is_in(rows[name].combine_chunks(), labels.cast(rows[name].type)))
+        for name, (low, high) in self.ranges.items():
+            cells = to_floats(rows[name].combine_chunks())
+            holds |= (cells < low) | (cells > high)
+        return [records.units(rows.filter(holds))]
 
 
-def _observed(plan: Plan, name: str, rows: pa.Table) -> np.ndarray:
-    values = plan.columns[name].encode(rows[name])
-    return values[~np.isnan(values)]
+def withdraw(
+    fitted: StoredModels, before: Table, table: Table, plan: Plan, records: Records, changes: Changes
+) -> tuple[StoredModels, Withdrawn, list[Decision]]:
+    """`before` is a completed table of the last run, and `plan` is tonight's.
+
+    What a correction replaced waits until a record is deleted, since that may be the one which it came from. It does
+    not wait if it lay beyond the values that remain, as a typing error does.
+    """
+    stored, lost = fitted.scheme, _lost_labels(fitted.scheme.plan, plan, table)
+    former = dict(fitted.corrected)
+    if changes.changed or changes.deleted:
+        for name, values in _former_values(fitted, before, records, changes.units).items():
+            former[name] = np.union1d(former.get(name, []), values)
+    former = {name: values for name, values in former.items() if len(values)}
+    ranges = {name: _range(plan, name) for name in former}
+    beyond = any(values[0] < ranges[name][0] or values[-1] > ranges[name][1] for name, values in former.items())
+    gone, nearest = _no_longer_observed(former, table, records) if changes.deleted or beyond else ({}, {})
+    fitted = replace(fitted, corrected={} if changes.deleted or beyond else former)
+
+    withdrawn, decisions = Withdrawn(), []
+    for name in (name for name in lost if plan.columns[name].filled):
+        withdrawn.labels[name] = pa.array(lost[name], stored.plan.columns[name].storage)
+    for name, values in gone.items():
+        (low, high), filled, delta = ranges[name], plan.columns[name].filled, stored.plan.columns[name].delta
+        if filled and len(copied := may_be_copied(values, name, stored.plan, stored.blurs)):
+            withdrawn.numbers[name] = copied + delta
+        if values[0] < 2 * low - high or values[-1] > 2 * high - low:
+            decisions.append(Decision(name, "far_value_gone", _FAR, warning=True))
+            if filled and copies_donors(stored.plan, name):
+                withdrawn.ranges[name] = (1.5 * low - 0.5 * high + delta, 1.5 * high - 0.5 * low + delta)
+    return without_labels(without_values(fitted, gone, nearest), lost), withdrawn, decisions
+
+
+def _range(plan: Plan, name: str) -> tuple[float, float]:
+    """A column of numbers counts as binary tonight, if only two values are left."""
+    if not (column := plan.columns[name]).categorical:
+        return column.observed_range
+    numbers = to_floats(pa.array(column.levels, column.storage))
+    return numbers.min(), numbers.max()
+
+
+def _lost_labels(stored: Plan, plan: Plan, table: Table) -> dict[str, list[Any]]:
+    lost = {}
+    for name, column in stored.columns.items():
+        known, now = [level for level in column.levels if level is not None], set(plan.columns[name].levels)
+        if known and not plan.columns[name].categorical:  # a third value makes a binary column one of numbers
+            now = set(table.select([name]).aggregate(partial(_present, pa.array(known, column.storage))))
+        if absent := [level for level in known if level not in now]:
+            lost[name] = absent
+    columns = stored.columns.values()
+    solved = (each.when for each in columns) if stored.rules or stored.telling else ()
+    read = {name for each in (*solved, *stored.rules, *(c.derive for c in columns)) for name in stored.sources(each)}
+    read |= {*stored.by, stored.clusters.time or "" if stored.clusters else ""}
+    if fixed := [name for name in lost if name in read or stored.columns[name].derive]:
+        raise Refit("erasure", f"A label of {listed(fixed)} has left the input, and the rules or groups need it.")
+    return lost
+
+
+def _present(labels: pa.Array, rows: pa.Table) -> Sums:
+    return labels.filter(pc.is_in(labels.cast(rows[0].type), rows[0].combine_chunks())).to_pylist()
+
+
+def _former_values(fitted: StoredModels, before: Table, records: Records, units: np.ndarray) -> Values:
+    """Of the changed and deleted records: only those that may be anywhere else, so that they are few."""
+    scheme, known = fitted.scheme, numbers_in(fitted)
+    known = {name: values.astype(np.float32) for name, values in known.items() if name in records.codes}
+    exact = {name for name in known if copies_donors(scheme.plan, name) and name not in scheme.blurs}
+    look = partial(_kept_elsewhere, known, exact, coded_rows(scheme), records, units)
+    found = before.select(list(dict.fromkeys([*records.unit, *known]))).aggregate(look)
+    return {name: np.unique(np.concatenate(parts)) for name, parts in found.items()}
+
+
+def _kept_elsewhere(
+    known: Values,
+    exact: set[str],
+    coded: Mapping[str, tuple[Coding, np.ndarray]],
+    records: Records,
+    units: np.ndarray,
+    rows: pa.Table,
+) -> Sums:
+    """Compared in single precision, in which some models hold them."""
+    rows, found = records.observed(records.among(units, rows)), {}
+    for name, numbers in known.items():
+        values = np.unique(to_floats(rows[name].combine_chunks().drop_null()))
+        single = values.astype(np.float32)
+        wanted = (numbers[np.searchsorted(numbers, single).clip(max=len(numbers) - 1)] == single) | (name in exact)
+        if name in coded:
+            wanted |= np.isin(codes_near(coded[name][0], values), coded[name][1]).any(axis=0)
+        found[name] = [values[wanted]]
+    return found
 
 
 @dataclass(frozen=True)
@@ -55,96 +161,21 @@ class _Neighbours:
         return _Neighbours(np.maximum(self.below, other.below), np.minimum(self.above, other.above))
 
 
-def _neighbours(plan: Plan, former: Values, rows: pa.Table) -> Sums:
-    found = {}
+def _neighbours(records: Records, former: Values, rows: pa.Table) -> Sums:
+    found, rows = {}, records.observed(rows)
     for name, values in former.items():
-        ordered = np.concatenate([[-np.inf], np.sort(_observed(plan, name, rows)), [np.inf]])
+        ordered = np.concatenate([[-np.inf], np.sort(to_floats(rows[name].combine_chunks().drop_null())), [np.inf]])
         places = np.searchsorted(ordered, values)
         found[name] = _Neighbours(ordered[places - 1], ordered[places])
     return found
 
 
-def no_longer_observed(former: Values, table: Table, plan: Plan) -> tuple[Values, Values]:
+def _no_longer_observed(former: Values, table: Table, records: Records) -> tuple[Values, Values]:
     """Those of the former values, and for each the nearest that is."""
     gone, nearest = {}, {}
-    found = table.select(list(former)).aggregate(partial(_neighbours, plan, former)) if former else {}
+    found = table.select(list(former)).aggregate(partial(_neighbours, records, former)) if former else {}
     for name, near in found.items():
         if (absent := near.above != (values := former[name])).any():
             gone[name] = values[absent]
             nearest[name] = np.where(values - near.below < near.above - values, near.below, near.above)[absent]
     return gone, nearest
-
-
-def recipients(table: Table, gone: Values, records: Records) -> np.ndarray:
-    """The units of a completed table that hold any of the values."""
-    names = list(dict.fromkeys([*records.unit, *gone]))
-    found = table.select(names).aggregate(partial(_holding, gone, records)) if gone else [np.empty(0, np.int64)]
-    return np.unique(np.concatenate(found))
-
-
-def _holding(gone: Values, records: Records, rows: pa.Table) -> Sums:
-    holds = np.zeros(rows.num_rows, bool)
-    for name, values in gone.items():
-        cells = pa.array(to_floats(rows[name].combine_chunks()))
-        holds |= pc.is_in(cells, pa.array(values)).to_numpy(zero_copy_only=False)
-    return [row_hashes(rows.select(records.unit).filter(holds), records.unit)]
-
-
-def without_values(fitted: StoredModels, gone: Values, nearest: Values) -> StoredModels:
-    def scrubbed(part: Any, name: str) -> Any:
-        return _scrubbed(part, name, gone[name], nearest[name]) if name in gone else part
-
-    scheme, columns = fitted.scheme, dict(fitted.scheme.plan.columns)
-    for name in gone.keys() & columns.keys():
-        low, high = _replaced(np.array(columns[name].observed_range, float), gone[name], nearest[name]).tolist()
-        columns[name] = replace(columns[name], observed_range=(low, high))
-    features = {key: replace(f, coding=scrubbed(f.coding, key[0])) for key, f in scheme.layout.features.items()}
-    scheme = replace(
-        scheme, plan=replace(scheme.plan, columns=columns), layout=replace(scheme.layout, features=features)
-    )
-    scheme = replace(scheme, book=replace(scheme.book, donors=_without_rows(fitted.scheme, gone)))
-    return replace(fitted, scheme=scheme, drawn=[scrubbed(visit, visit.name) for visit in fitted.drawn])
-
-
-def _without_rows(scheme: Scheme, gone: Values) -> Mapping[str, np.ndarray]:
-    """The donors of shares are whole rows, of tied values and coded predictors. Those that hold such a value go."""
-    if not (stored := scheme.book.donors):
-        return stored
-    holds = np.zeros(stored["x"].shape[1], bool)
-    for name, cells in zip(tied_columns(scheme.plan), stored["values"], strict=True):
-        holds |= np.isin(cells, gone.get(name, []))
-    for name, values in gone.items():
-        if (feature := scheme.layout.features.get((name,))) and feature.coding:
-            coded = feature.coding.encode(values)[0].astype(np.float32)
-            holds |= np.isin(stored["x"][feature.span.start], [coded, *(np.nextafter(coded, end) for end in _ENDS)])
-    return {key: each[..., ~holds] for key, each in stored.items()}
-
-
-def _scrubbed(part: Any, name: str, gone: np.ndarray, nearest: np.ndarray) -> Any:
-    """Models keep cells in fields named `values`. One that stands anywhere else, as a knot may, cannot be replaced."""
-    inside: Callable[[Any], Any] = partial(_scrubbed, name=name, gone=gone, nearest=nearest)
-    if isinstance(part, float | np.floating) or (isinstance(part, np.ndarray) and part.dtype == float):
-        if not np.isin(np.asarray(part)[_places(np.asarray(part), gone) >= 0], _OF_NO_ONE).all():
-            raise Refit("erasure", f"The models are built around a value of '{name}' that is no longer in the input.")
-        return part
-    if isinstance(part, CodeCoding):  # an indicator, which no value shall then have
-        return replace(part, values=_replaced(part.values, gone, nearest * np.nan))
-    if dataclasses.is_dataclass(part):
-        fields: Mapping[str, Any] = record_fields(part) or {}
-        cells = {key for key, item in fields.items() if key == "values" and isinstance(item, np.ndarray)}
-        return type(part)(**{k: _replaced(v, gone, nearest) if k in cells else inside(v) for k, v in fields.items()})  # type: ignore[misc]
-    if isinstance(part, dict):
-        return {key: inside(item) for key, item in part.items()}
-    return type(part)(map(inside, part)) if type(part) in (list, tuple) else part
-
-
-def _places(cells: np.ndarray, gone: np.ndarray) -> np.ndarray:
-    """Where each cell stands among the values; -1 if it is none of them."""
-    gone = gone.astype(cells.dtype) if cells.dtype.kind == "f" else gone
-    places = np.searchsorted(gone, cells).clip(max=len(gone) - 1)
-    return np.where(gone[places] == cells, places, -1)
-
-
-def _replaced(cells: np.ndarray, gone: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-    places = _places(cells, gone)
-    return np.where(places >= 0, nearest[places], cells).astype(cells.dtype)

@@ -12,9 +12,9 @@ from typing import Self
 
 import numpy as np
 
-from ...spec.expressions.evaluation import truth
-from ...spec.expressions.parsing import Expression
-from .skips_and_bounds import Limits
+from ....spec.expressions.evaluation import truth
+from ....spec.expressions.parsing import Expression
+from ..skips_and_bounds import Limits
 
 _BY_CHANCE = 2.5  # standard errors, within which the rate among observed filters serves, since it is more precise
 
