@@ -12,6 +12,26 @@ from ..spec.errors import SrmiError
 from .row_hashing import checksums
 from .sums import Sums, add
 
+_HEAD = 4_096
+
+
+def measurements(rows: pa.Table) -> list[str]:
+    """The columns of mostly distinct floats. Trying a dictionary on them doubles the time of writing them."""
+    head = rows.slice(0, _HEAD)
+    floats = (field.name for field in head.schema if pa.types.is_floating(field.type))
+    return [name for name in floats if 2 * len(head[name].unique()) > head.num_rows]
+
+
+def part_writer(path: str, rows: pa.Table) -> pq.ParquetWriter:
+    """For rows like these. Statistics could skip none, as they lie in no order, and unrounded ones do not shrink."""
+    measured, head = measurements(rows), rows.slice(0, _HEAD)
+    packed = (pa.compress(head[name].drop_null().to_numpy().tobytes(), "snappy") for name in measured)
+    compression = "none" if sum(map(len, packed)) > 0.9 * head.nbytes else "snappy"
+    repeating = [name for name in rows.column_names if name not in measured]
+    return pq.ParquetWriter(
+        path, rows.schema, use_dictionary=repeating, compression=compression, write_statistics=False
+    )
+
 
 def write_parts(starts: Sequence[str], schemas: Sequence[pa.Schema], pieces: Iterable[tuple[int, pa.Table]]) -> Sums:
     """One task's file of each table. For each table's number: its checksums, and its files with their rows."""
@@ -20,13 +40,10 @@ def write_parts(starts: Sequence[str], schemas: Sequence[pa.Schema], pieces: Ite
     try:
         with ExitStack() as stack:
             for number, rows in pieces:
-                schema = schemas[number]
+                stored = pa.Table.from_arrays(rows.columns, schema=schemas[number])
                 if number not in writers:
-                    labels = [f.name for f in schema if pa.types.is_string(f.type) or pa.types.is_integer(f.type)]
-                    # Rows lie in the order of a hash, so no part of a file could be skipped by its statistics.
-                    writer = pq.ParquetWriter(paths[number], schema, use_dictionary=labels, write_statistics=False)
-                    writers[number] = stack.enter_context(writer)
-                writers[number].write_table(pa.Table.from_arrays(rows.columns, schema=schema))
+                    writers[number] = stack.enter_context(part_writer(paths[number], stored))
+                writers[number].write_table(stored)
                 sums = add(sums, {number: checksums(rows)})
     except OSError:
         raise SrmiError(

@@ -15,12 +15,13 @@ from deltalake import ColumnProperties, CommitProperties, DeltaTable, Transactio
 from deltalake.exceptions import DeltaError, TableNotFoundError
 from deltalake.fs import DeltaStorageHandler
 
-from ..engine.local import LocalTable
+from ..engine.local import BATCH_ROWS, LocalTable
 from ..engine.locations import Location
+from ..engine.parquet_parts import measurements
 from ..engine.protocol import Table
 from ..engine.storage_errors import Transient, storage_error
 from ..spec.errors import SrmiError
-from . import s3
+from . import own_files, s3
 from .commits import (
     APP_ID,
     NO_STATISTICS,
@@ -33,8 +34,8 @@ from .commits import (
     last_write,
     unreadable,
 )
-from .delta_types import conform, delta_metadata, from_delta
-from .readers.parquet import PARQUET
+from .delta_types import conform, delta_metadata, from_delta, stored_names
+from .readers.parquet import PARQUET, PARQUET_ON_DISK
 
 
 class LocalStore:
@@ -93,7 +94,7 @@ class LocalStore:
 
     def write(self, table: Table, place: Location, names: list[str], after: int | None = None) -> int:
         assert isinstance(table, LocalTable)
-        rows = table.to_arrow().combine_chunks()  # deltalake shuffles chunks, but keeps the order within one
+        rows = table.to_arrow()
         fields = [pa.field(n, f.type, metadata=delta_metadata(f)) for n, f in zip(names, table.schema, strict=True)]
         rows = pa.Table.from_arrays(rows.columns, schema=pa.schema(fields))
         delta, label = _open(place) if self.exists(place) else None, uuid.uuid4().hex
@@ -103,6 +104,7 @@ class LocalStore:
             "commit_properties": commit,
             "configuration": RETENTION | NO_STATISTICS,
         }
+        same_schema = False
         try:
             if delta:
                 if absent := {k: v for k, v in RETENTION.items() if k not in delta.metadata().configuration}:
@@ -116,9 +118,12 @@ class LocalStore:
                 commit.max_commit_retries, commit.app_transactions = 0, [Transaction(APP_ID, after + 1)]
                 options["mode"] = "overwrite" if delta else "error"
             target = delta if delta and after is not None else _uri(place)
-            write_deltalake(
-                target, rows, storage_options=s3.delta_options(place), writer_properties=_encodings(rows), **options
-            )
+            large = rows.num_rows > BATCH_ROWS and place.kind == "path" and after is None
+            if large and delta and same_schema and own_files.takes_own_files(delta):
+                own_files.overwrite(delta, Path(place.name, f"part-{label}-"), rows, commit)
+            else:
+                options |= {"storage_options": s3.delta_options(place), "writer_properties": _encodings(rows)}
+                write_deltalake(target, rows.combine_chunks(), **options)  # which keeps the order within one chunk
         except (DeltaError, OSError) as error:
             if explained := _of_the_store(error, place):
                 raise explained from None
@@ -155,13 +160,8 @@ class LocalStore:
 
 
 def _encodings(rows: pa.Table) -> WriterProperties:
-    """Trying a dictionary on measurements doubles the time of writing them, and so does compressing them in vain."""
-    head, plain = rows.slice(0, 4_096), ColumnProperties(dictionary_enabled=False, statistics_enabled="NONE")
-    floats = (field.name for field in head.schema if pa.types.is_floating(field.type))
-    measured = [name for name in floats if 2 * len(head[name].unique()) > head.num_rows]
-    sizes = (len(pa.compress(head[name].drop_null().to_numpy().tobytes(), "snappy")) for name in measured)
-    compression: Any = "UNCOMPRESSED" if sum(sizes) > 0.9 * head.nbytes else "SNAPPY"
-    return WriterProperties(compression=compression, column_properties=dict.fromkeys(measured, plain))
+    plain = ColumnProperties(dictionary_enabled=False, statistics_enabled="NONE")
+    return WriterProperties(compression="SNAPPY", column_properties=dict.fromkeys(measurements(rows), plain))
 
 
 def _files(delta: DeltaTable, place: Location, column: str) -> list[Any]:
@@ -222,13 +222,22 @@ def is_plain(delta: DeltaTable) -> bool:
     return simple and not delta.metadata().partition_columns
 
 
+def plain_paths(place: Location, version: int, schema: pa.Schema) -> list[str] | None:
+    """The files of a table in a folder, if they are all there and hold just the rows of that schema."""
+    delta = _open(place, version)
+    check_inside(place, delta.table_uri, _files(delta, place, "path"))
+    column_names(place, (stored := _portable_schema(delta)).names, schema)
+    alike = is_plain(delta) and stored.names == stored_names(schema.names) and stored.types == schema.types
+    return files if alike and all(map(os.path.isfile, files := delta.file_uris())) else None
+
+
 def _plain_files(delta: DeltaTable, place: Location, schema: pa.Schema) -> pa.dataset.Dataset | None:
     """They keep the stored order, while deltalake's own scan returns a table's parts as its threads finish them."""
     if not is_plain(delta):
         return None
     if not place.in_s3:
         files = sorted(delta.file_uris())
-        return pa.dataset.dataset(files, schema, PARQUET) if all(map(os.path.isfile, files)) else None
+        return pa.dataset.dataset(files, schema, PARQUET_ON_DISK) if all(map(os.path.isfile, files)) else None
     names = sorted(_files(delta, place, "path"))
     if not all(re.fullmatch(r"\w[\w.-]*", name) for name in names):
         return None

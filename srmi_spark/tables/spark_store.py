@@ -20,7 +20,7 @@ from pyspark.sql.types import StructField
 from ..engine.cluster import Cluster, user_errors
 from ..engine.locations import Location
 from ..engine.protocol import Table
-from ..engine.spark import SparkTable
+from ..engine.spark import SparkTable, spark_schema
 from ..spec.errors import SrmiError
 from .commits import (
     APP_ID,
@@ -32,11 +32,12 @@ from .commits import (
     labelled_version,
     unreadable,
 )
-from .delta_types import check_names, delta_metadata, from_delta
+from .delta_types import check_names, delta_metadata, from_delta, stored_names
 from .listing import holds_files
-from .local_store import LocalStore
+from .local_store import LocalStore, plain_paths
 
 NEEDS_MAPPING = re.compile(r"[ ,;{}()\n\t=]")
+_UNESCAPED = re.compile(r"[\w./-]+", re.ASCII)  # a path that Spark takes neither as a pattern nor as a URL
 _REFUSES_OLD_VERSIONS = "spark.databricks.delta.vacuum.enforceTimeTravelWithinDeletedFileRetentionDuration"
 
 
@@ -82,6 +83,8 @@ class SparkStore:
     def read(
         self, place: Location, version: int | None = None, schema: pa.Schema | None = None, confined: bool = False
     ) -> tuple[Table, int]:
+        if schema is not None and version is not None and (plain := self._plain(place, version, schema)):
+            return plain, version
         try:
             pinned = self.version(place) if version is None else version
             frame, found = self._at_any_age(place, pinned)
@@ -94,6 +97,14 @@ class SparkStore:
             return from_spark(self.cluster, frame, schema, len(files)), pinned
         except AnalysisException as error:
             raise unreadable(place, version) from error
+
+    def _plain(self, place: Location, version: int, schema: pa.Schema) -> Table | None:
+        """A run's table in a folder as its Parquet files, since Delta takes a second or two to open each table."""
+        files = plain_paths(place, version, schema) if place.kind == "path" and place.url.startswith("file:") else None
+        if not files or not all(_UNESCAPED.fullmatch(file) for file in files):
+            return None
+        reader = self.cluster.spark.read.schema(spark_schema(schema, stored_names(schema.names)))
+        return from_spark(self.cluster, reader.parquet(*(f"file:{file}" for file in files)), schema, len(files))
 
     def _at_any_age(self, place: Location, version: int) -> tuple[DataFrame, list[str]]:
         """A table without our RETENTION still has the files of its old versions, unless it was vacuumed."""

@@ -22,7 +22,9 @@ from .pandas_parquet import named_range, with_order, with_ranges
 from .rows import FileRows
 
 # Spark's INT96 timestamps hold microseconds; as nanoseconds, the year 9999 would overflow.
-PARQUET = pa.dataset.ParquetFileFormat(read_options={"coerce_int96_timestamp_unit": "us"})
+_IN_MICROSECONDS = {"coerce_int96_timestamp_unit": "us"}
+PARQUET = pa.dataset.ParquetFileFormat(_IN_MICROSECONDS)
+PARQUET_ON_DISK = pa.dataset.ParquetFileFormat(_IN_MICROSECONDS, {"pre_buffer": False})  # half the memory
 _SPARK_READS = {
     "bool", "int8", "int16", "int32", "int64", "float", "double", "string", "large_string", "binary", "large_binary",
     "date32[day]",
@@ -53,7 +55,7 @@ def parquet_rows(place: Location, decisions: list[Decision]) -> tuple[FileRows, 
 def _dataset(place: Location, decisions: list[Decision]) -> tuple[pa.dataset.Dataset, set[str], bool]:
     """With the columns of every file. Also the INT96 columns, and whether no type had to be changed."""
     path, system = (place.key, s3.filesystem(place)) if place.in_s3 else (Path(place.name), None)
-    found = pa.dataset.dataset(path, None, PARQUET, system)
+    found = pa.dataset.dataset(path, None, PARQUET if system else PARQUET_ON_DISK, system)
     if not found.files:
         raise SrmiError(f"The folder '{place.name}' holds no Parquet file.")
     fields: dict[str, pa.Field] = {}
@@ -87,7 +89,7 @@ def _dataset(place: Location, decisions: list[Decision]) -> tuple[pa.dataset.Dat
     padded = any(re.fullmatch(r"0\d+", value) for each in named for value in each.values())
     hive = pa.dataset.partitioning(pa.schema(keys), flavor="hive")
     spark_agrees = alike and plain and not (padded or ranges or inside)
-    return pa.dataset.dataset(path, schema, PARQUET, system, hive), instants, spark_agrees
+    return pa.dataset.dataset(path, schema, found.format, system, hive), instants, spark_agrees
 
 
 def _partition(file: str, root: str) -> dict[str, str]:

@@ -14,7 +14,7 @@ from ...engine.local import BATCH_ROWS, LocalTable
 from ...engine.protocol import Table
 from ...engine.spark import SparkTable
 from ..delta_types import conform
-from ..readers.parquet import PARQUET
+from ..readers.parquet import PARQUET_ON_DISK
 from .relational import mapped
 
 Stays = Callable[[pa.Table], pa.Array]
@@ -49,7 +49,7 @@ class Patched(SparkTable):
 
 def staying_rows(stays: Stays, stored: pa.Schema, schema: pa.Schema, files: list[str]) -> Iterator[pa.Table]:
     """Of files whose columns are those of `schema`, under their `stored` names."""
-    for part in pa.dataset.dataset(files, stored, PARQUET).to_batches(batch_size=BATCH_ROWS, use_threads=False):
+    for part in pa.dataset.dataset(files, stored, PARQUET_ON_DISK).to_batches(batch_size=BATCH_ROWS, use_threads=False):
         rows = conform(pa.Table.from_batches([part]), schema)
         yield rows.filter(stays(rows))
 

@@ -12,17 +12,19 @@ from ...engine.row_hashing import checksums, checksums_of_each
 from ...engine.storage_errors import Transient
 from ...spec.errors import listed
 
+_CELLS_AT_ONCE = 4_000_000  # so that the same memory serves all columns
+
 
 def check_read_back(written: Sequence[Table], stored: Sequence[Table]) -> None:
     if isinstance(written[0], LocalTable):
-        pairs = [_in_process(*pair) for pair in zip(written, stored, strict=True)]
-    else:
-        from ...engine.spark import fold
+        for pair in zip(written, stored, strict=True):
+            _in_process(*pair)
+        return
+    from ...engine.spark import fold
 
-        expected, found = (fold(tables, checksums_of_each) or {} for tables in (written, stored))
-        pairs = [(expected.get(number), found.get(number)) for number in range(len(written))]
-    for table, pair in zip(written, pairs, strict=True):
-        compare_checksums(table.schema.names, *pair)
+    expected, found = (fold(tables, checksums_of_each) or {} for tables in (written, stored))
+    for number, table in enumerate(written):
+        compare_checksums(table.schema.names, expected.get(number), found.get(number))
 
 
 def compare_checksums(names: list[str], written: Any, stored: Any) -> None:
@@ -37,9 +39,11 @@ def compare_checksums(names: list[str], written: Any, stored: Any) -> None:
         )
 
 
-def _in_process(written: Any, stored: Any) -> tuple[Any, ...]:
-    tables = written.to_arrow(), stored.to_arrow()
-    # Equal columns have equal checksums, and comparing them is many times quicker.
-    equal = [a.equals(b) for a, b in zip(tables[0].columns, tables[1].columns, strict=True)]
-    sums = [iter(checksums(rows.select([i for i, same in enumerate(equal) if not same]))) for rows in tables]
-    return tuple([next(each), *(0 if same else next(each) for same in equal)] for each in sums)
+def _in_process(written: Any, stored: Any) -> None:
+    rows = written.to_arrow()
+    step = max(_CELLS_AT_ONCE // max(rows.num_rows, 1), 4)
+    for start in range(0, rows.num_columns, step):
+        tables = rows.select(names := rows.column_names[start : start + step]), stored.read(names)
+        # Equal columns have equal checksums, and comparing them is many times quicker.
+        doubtful = [name for name in names if not tables[0][name].equals(tables[1][name])]
+        compare_checksums(doubtful, *(checksums(each.select(doubtful)) for each in tables))

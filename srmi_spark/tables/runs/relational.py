@@ -70,5 +70,7 @@ def _look_up_locally(
         wanted = pa.schema([table.schema.field(key), *map(schema.field, taken)])
         found = pa.concat_tables(conform(other.read(wanted.names), wanted) for other in others)
         places = pc.index_in(rows[key], found[key].combine_chunks()).combine_chunks()  # the first, of equal keys
-        columns |= zip(taken, in_parallel(lambda name: found[name].take(places), taken), strict=True)
+        waiting = {name: found[name] for name in taken}
+        del found  # so that each column's memory serves the next
+        columns |= zip(taken, in_parallel(lambda name: waiting.pop(name).take(places), taken), strict=True)
     return conform(pa.table([columns[name] for name in names], names), pa.schema(map(schema.field, names)))

@@ -3,7 +3,6 @@
 The rows never become the JVM's, and Delta's own jobs are spared. The driver reaches a folder anyway.
 """
 
-import json
 import uuid
 from collections.abc import Mapping
 from functools import partial
@@ -24,11 +23,11 @@ from ...engine.tasks import Fold
 from ..commits import NO_STATISTICS, RECENT_COMMITS, RETENTION, labelled_version
 from ..delta_types import delta_metadata
 from ..local_store import LocalStore, _files, _open, _portable_schema
+from ..own_files import added, takes_own_files
 from ..spark_store import NEEDS_MAPPING
 from .patching import Patched, staying_rows
 from .read_back import compare_checksums
 
-_PLAIN_FEATURES = {"timestampNtz", "appendOnly", "invariants"}
 _BYTES_PER_TASK = 32 << 20  # smaller files are merged, or each night would add one
 
 
@@ -46,10 +45,9 @@ def is_possible(tables: Mapping[str, Any], names: Mapping[str, list[str]], place
             return False
         if LocalStore().exists(place.child(name)):
             delta = _open(place.child(name))
-            protocol, about = delta.protocol(), delta.metadata()
-            plain = protocol.min_writer_version <= 2 or set(protocol.writer_features or [""]) <= _PLAIN_FEATURES
-            alike = (before := _portable_schema(delta)) == schema and RETENTION.keys() <= about.configuration.keys()
-            if not (plain and alike) or about.partition_columns or any(map(delta_metadata, before)):
+            before, properties = _portable_schema(delta), delta.metadata().configuration
+            alike = before == schema and RETENTION.keys() <= properties.keys()
+            if not (alike and takes_own_files(delta)) or any(map(delta_metadata, before)):
                 return False
     return True
 
@@ -67,7 +65,7 @@ def write(tables: Mapping[str, Any], names: Mapping[str, list[str]], place: Loca
         written = fold(made, write_files) if made_together(made) else _patch(made, folders, schemas, write_files)
         for number, name in enumerate(tables):
             files = {folders[number] / file: rows for file, rows in written[number][1]}
-            actions = [_action(*pair) for pair in files.items()]
+            actions = [added(*pair) for pair in files.items()]
             named |= files.keys()
             versions[name] = _commit(place.child(name), schemas[number], actions, label)
     except (DeltaError, OSError) as error:
@@ -115,11 +113,6 @@ def _read_back(made: list[Any], commits: list[tuple[Location, int]], schemas: li
 
 def _stored_schema(table: Any, names: list[str]) -> pa.Schema:
     return pa.schema(zip(names, table.schema.types, strict=True))
-
-
-def _action(file: Path, rows: int) -> AddAction:
-    about = file.stat()
-    return AddAction(file.name, about.st_size, {}, about.st_mtime_ns // 10**6, True, json.dumps({"numRecords": rows}))
 
 
 def _commit(table: Location, schema: pa.Schema, actions: list[AddAction], label: str) -> int:
