@@ -22,8 +22,8 @@ from common import hide, interval, mean, slopes
 from srmi_spark.engine.progress import silent
 from srmi_spark.samplers.common.prepare_input import open_planned
 from srmi_spark.spec.settings import read_settings
-from srmi_spark.workflows.impute import impute_with
-from srmi_spark.workflows.nightly.changes import held
+from srmi_spark.workflows.impute import impute_planned, sampler_of
+from srmi_spark.workflows.nightly.changes import Records, held
 from srmi_spark.workflows.nightly.keeping import updated
 
 NIGHTS, FIRST, NEW, LATE, CORRECTED, DELETED = 20, 800, 20, 3, 3, 2
@@ -50,9 +50,12 @@ def replicate(population, truth, number):
     )
     wrong = rng.permutation(FIRST)[: NIGHTS * CORRECTED].reshape(NIGHTS, -1)
     feed.loc[wrong.ravel(), "experience"] += rng.choice([-2, 2], wrong.size)
-    given = {"id": "id", "m": 5, "seed": number, "store_models": "all", "nightly": {"refresh_share": 9}}
+    nightly = {"keep_imputed": True, "refresh_share": 9}
+    given = {"id": "id", "m": 5, "seed": number, "store_models": "all", "nightly": nightly}
     settings, present = read_settings(given, {})[0], feed.index < FIRST
-    run = impute_with(feed[present].reset_index(drop=True), given, {}, None, silent)
+    source, plan = open_planned(feed[present].reset_index(drop=True), settings)
+    sample, digests = sampler_of(plan, settings, [], silent), Records.of(plan, settings, source.table.schema).digests
+    run = impute_planned(None, source, plan, settings, sample, silent, digests=digests)
     run.manifest["kept"] = {"run": 1, "rows": FIRST, "changed": 0, "nights": 0, "decisions": 0}
     for night in range(NIGHTS):
         present[FIRST + night * NEW :][:NEW] = True

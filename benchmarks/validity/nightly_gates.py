@@ -3,7 +3,8 @@
     python benchmarks/validity/nightly_gates.py [input] [all] [faults] [--replicates 100]
 
 Each sound night is a new, independent sample of a real table with its own gaps, which is the noisiest kind of feed.
-`input` runs the gates on the input. `all` also imputes, pools, and runs the other gates.
+`input` runs the gates on the input. `all` also imputes, pools, and runs the other gates, on up to eight columns of
+each table, of which the first three lose a fifth of their cells.
 """
 
 import itertools
@@ -36,6 +37,16 @@ TABLES = {
 }
 GSS = ["realrinc", "age", "childs", "gender", "educcat"]
 ANALYSES = [{"mean": "realrinc", "by": "educcat"}, {"total": "childs"}, {"formula": "log(realrinc) ~ age + gender"}]
+WHOLE = {  # an amount, a label, a number, and further columns
+    "gss_wages": ["realrinc", "educcat", "age", "childs", "gender", "wrkstat", "maritalcat", "year"],
+    "CPS1988": ["wage", "region", "education", "experience", "ethnicity", "smsa", "parttime"],
+    "k401ksubs": ["nettfa", "marr", "inc", "age", "fsize", "male", "e401k", "pira"],
+    "DoctorContacts": ["mdu", "health", "linc", "age", "sex", "ndisease", "physlim", "educdec"],
+    "loans_full_schema": ["annual_income", "homeownership", "interest_rate", "emp_length", "debt_to_income", "term"],
+    "diamonds": ["price", "cut", "carat", "color", "clarity", "depth", "table"],
+    "nhefs": ["wt82", "education", "age", "sex", "sbp", "dbp", "income", "cholesterol"],
+    "VietNamI": ["pharvis", "insurance", "lnhhexp", "age", "sex", "educ", "illness", "commune"],
+}
 
 
 def load(package, name):
@@ -59,8 +70,8 @@ def on_input(frame, before, settings):
     return own, list(verdicts)
 
 
-def on_run(frame, before, seed):
-    given = {"m": 5, "seed": seed, "analyses": ANALYSES}
+def on_run(frame, before, seed, given):
+    given = {"m": 5, "seed": seed} | given
     run, settings = impute_with(frame, given, {}, None, silent), read_settings(given, {})[0]
     results, gates = (pooled(run, settings, silent).rows, len(frame)), settings.nightly.gates
     jumps = [estimate_gate(results[0], before[0], len(frame) / before[1], gates.estimate_drift)] if before else []
@@ -72,9 +83,11 @@ def false_alarms(name, table, rows, nights, given, whole=False):
     feed = results = None
     refused, gates = 0, Counter()
     for night in range(nights + 1):
-        feed, verdicts = on_input(frame := sample(table, rows, rng, given.get("cluster")), feed, settings)
+        frame = sample(table, rows, rng, given.get("cluster"))
+        frame = frame.assign(**{c: frame[c].mask(rng.random(len(frame)) < 0.2) for c in frame.columns[: 3 * whole]})
+        feed, verdicts = on_input(frame, feed, settings)
         if whole:
-            results, more = on_run(frame, results, night)
+            results, more = on_run(frame, results, night, given)
             verdicts += more * bool(night)
         failed = [verdict for verdict in verdicts if not verdict.passed]
         refused += bool(failed)
@@ -86,6 +99,13 @@ def false_alarms(name, table, rows, nights, given, whole=False):
         flush=True,
     )
     return refused
+
+
+def all_gates(package, name, nights):
+    amount, label, number = WHOLE[name][:3]
+    analyses = [{"mean": amount, "by": label}, {"total": number}, {"formula": f"{amount} ~ {number} + {label}"}]
+    given = {"analyses": analyses} | {key: each for key, each in TABLES[package, name].items() if key != "exclude"}
+    return false_alarms(name, load(package, name)[WHOLE[name]], 1_000, nights, given, whole=True)
 
 
 def in_first(share, frame, column, value):
@@ -136,7 +156,7 @@ def detection(rows, nights):
             return any(v.gate == gate and not v.passed for v in on_input(spoil(pair[1], size), pair[0], settings)[1])
 
         found[name] = least_detected([size for size in sizes if size * rows >= 0.99], detects, pairs)
-    results = [[on_run(frame[GSS], None, 1)[0][0] for frame in pair] for pair in frames[:5]]
+    results = [[on_run(frame[GSS], None, 1, {"analyses": ANALYSES})[0][0] for frame in pair] for pair in frames[:5]]
 
     def jumps(pair, size):
         new = pair[1].to_pandas()
@@ -154,6 +174,7 @@ if __name__ == "__main__":
         refused = sum(false_alarms(key[1], load(*key), rows, given.replicates, TABLES[key]) for key, rows in cases)
         print(f"The gates on the input refused {refused} of {len(cases) * given.replicates} sound nights.")
     if "all" in given.only:
-        false_alarms("All gates on gss_wages", load("stevedata", "gss_wages")[GSS], 1_000, given.replicates, {}, True)
+        refused = sum(all_gates(*key, given.replicates) for key in TABLES)
+        print(f"All gates together refused {refused} of {len(TABLES) * given.replicates} sound nights.")
     if "faults" in given.only:
         print(pd.DataFrame({f"{rows:,} rows": detection(rows, 10) for rows in (1_000, 30_000)}).to_string())

@@ -217,3 +217,19 @@ def test_a_new_run_outlives_the_default_upkeep_of_its_tables(runs, tmp_path):
     table.cleanup_metadata()
     assert not table.vacuum(dry_run=False)
     assert incomes(srmi.load(f"{tmp_path}@1")) == incomes(runs[0])
+
+
+def test_a_large_table_replaces_another_in_the_order_of_its_rows(tmp_path, monkeypatch):
+    """Its files are then PyArrow's."""
+    ids = pa.array(range(70_000)).take(list(range(69_999, -1, -1)))
+    kinds = {"text": pa.string(), "time": pa.timestamp("us"), "zoned": pa.timestamp("us", "UTC"), "x y": pa.float64()}
+    rows = pa.table({"id": ids} | {name: ids.cast(kind) for name, kind in kinds.items()})
+    rows = rows.append_column("nested", pa.ListArray.from_arrays(list(range(70_001)), ids))
+    store, place = local_store.LocalStore(), locate(tmp_path / "table", "output")
+    store.write(store.hold(rows.slice(0, 5)), place, rows.column_names)
+    monkeypatch.setattr(local_store, "write_deltalake", None)
+    version = store.write(store.hold(rows), place, rows.column_names)
+    assert store.read(place, version, rows.schema)[0].to_arrow().equals(rows)
+    assert len(store.read(place, version - 1)[0].to_arrow()) == 5
+    theirs = DeltaTable(place.name)
+    assert pa.table(theirs.scan(), schema=pa.schema(theirs.schema().to_arrow())).sort_by("id")["text"][7].as_py() == "7"

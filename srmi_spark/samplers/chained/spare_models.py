@@ -16,7 +16,7 @@ from ..common.skips_and_bounds import Rulebook
 from ..common.steps import Drawn, Scheme
 from ..common.targets import Target, model_groups, visit_order
 
-_OF_MODELS = ("selection", "terms", "term_left_out", "exact_copies")
+_OF_MODELS = ("selection", "terms", "term_left_out", "blurred", "exact_copies")
 
 
 def with_spare_methods(plan: Plan) -> Plan:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...models.base.coding import CodeCoding, Coding, TameCoding
+from ...models.learned.labels import CodeDraw
 from ...samplers.common.blurring import is_round
 from ...samplers.common.edits.ties import tied_columns
 from ...samplers.common.steps import Scheme, StoredModels
@@ -17,6 +18,7 @@ from .changes import Refit
 
 Values = dict[str, np.ndarray]  # sorted and distinct, by column
 _OF_NO_COLUMN = ("scores", "weights", "cumulative_weight")  # large arrays on other scales
+_CELLS = ("values", "value", "support", "payload", "least_amount")
 _ENDS = np.array([-np.inf, np.inf], np.float32)
 
 
@@ -103,10 +105,10 @@ def _without_rows(scheme: Scheme, gone: Values) -> Mapping[str, np.ndarray]:
 
 
 def _scrubbed(part: Any, name: str, gone: np.ndarray, nearest: np.ndarray) -> Any:
-    """Models keep cells in fields named `values`. One that stands anywhere else, as a knot may, cannot be replaced."""
+    """A value that stands anywhere but in the fields that keep cells cannot be replaced."""
     inside: Callable[[Any], Any] = partial(_scrubbed, name=name, gone=gone, nearest=nearest)
     if _is_numbers(part):
-        if (cells := np.ravel(part)).dtype == float and not is_round(cells[_places(cells, gone) >= 0]).all():
+        if (held := np.ravel(part)).dtype == float and not is_round(held[_places(held, gone) >= 0]).all():
             raise Refit("erasure", f"The models are built around a value of '{name}' that is no longer in the input.")
         return part
     if isinstance(part, CodeCoding):  # an indicator, which no value shall then have
@@ -116,7 +118,10 @@ def _scrubbed(part: Any, name: str, gone: np.ndarray, nearest: np.ndarray) -> An
         return replace(part, origin=moved) if part.origin and part.origin in gone else part
     if dataclasses.is_dataclass(part):
         fields: Mapping[str, Any] = record_fields(part) or {}
-        own = {k: _replaced(v, gone, nearest) for k, v in fields.items() if k == "values" and isinstance(v, np.ndarray)}
+        cells = {k: v for k, v in fields.items() if k in _CELLS or (k == "codes" and isinstance(part, CodeDraw))}
+        own = {
+            k: _replaced(np.asarray(v), gone, nearest)[()] for k, v in cells.items() if np.asarray(v).dtype != object
+        }
         own |= {key: item for key, item in fields.items() if key in _OF_NO_COLUMN}
         return type(part)(**{key: own[key] if key in own else inside(item) for key, item in fields.items()})  # type: ignore[misc]
     if isinstance(part, dict):
@@ -133,4 +138,4 @@ def _places(cells: np.ndarray, gone: np.ndarray) -> np.ndarray:
 
 def _replaced(cells: np.ndarray, gone: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     places = _places(cells, gone)
-    return np.where(places >= 0, nearest[places], cells).astype(cells.dtype)
+    return np.asarray(np.where(places >= 0, nearest[places], cells), cells.dtype)

@@ -176,6 +176,7 @@ def _no_longer_observed(former: Values, table: Table, records: Records) -> tuple
     found = table.select(list(former)).aggregate(partial(_neighbours, records, former)) if former else {}
     for name, near in found.items():
         if (absent := near.above != (values := former[name])).any():
-            gone[name] = values[absent]
-            nearest[name] = np.where(values - near.below < near.above - values, near.below, near.above)[absent]
+            sides = np.array([near.below, near.above])[:, absent]
+            distances = np.where(sides == 0, np.finfo(float).max, np.abs(sides - values[absent]))  # an amount stays one
+            gone[name], nearest[name] = values[absent], distances.argmin(axis=0).choose(sides)
     return gone, nearest

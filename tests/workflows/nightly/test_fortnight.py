@@ -78,7 +78,7 @@ def test_a_fortnight(engine, tmp_path, monkeypatch):
 
     if not short:
         assert office.night(office.feed[::-1])["status"] == "unchanged"
-        office.collect()
+        touched = office.collect()
         with break_at(doing="Committing the manifest"), pytest.raises(Broken):
             office.night()
         assert office.published(number).equals(seen[number])
@@ -89,10 +89,15 @@ def test_a_fortnight(engine, tmp_path, monkeypatch):
     assert srmi.rollback(f"{office.out}@{number - 1}")["number"] == number + 1
     assert office.published(number + 1).equals(seen[number - 1])
 
-    # A respondent asks to be forgotten.
+    # A respondent asks to be forgotten, and another has moved.
     office.feed = office.feed.drop(0)
+    office.feed.loc[1, "email"] = "moved@example.org"
     assert office.night()["records"]["deleted"] == 1
     before = office.published(number + 2)
+    stayed = seen[number - 1].drop(columns="email").drop([office.people["id"][0], touched[-1]], level="id")
+    assert (
+        before.loc[stayed.index, stayed.columns].equals(stayed) and (before["email"] == "moved@example.org").sum() == 2
+    )
     assert {re.search("long|models|imp_1|$", name)[0] for name in files_holding(office.out, INCOME)} >= {
         "models",
         "imp_1",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers.nights import deliver, files_holding, night, summary_of
+from helpers.nights import deliver, files_holding, night
 from helpers.tables_for_tests import mixed_table, saved_tables
 
 import srmi_spark as srmi
@@ -101,25 +101,91 @@ def test_a_decimal_may_come_and_go_in_a_text_file(tmp_path):
     assert summary["models"]["action"] == "kept" and tables[0] == tables[1] == tables[2]
 
 
-@pytest.mark.parametrize("method", [None, "pmm", "bbpmm", "cart", "lrd"])
-def test_a_donor_that_is_deleted_is_taken_back(tmp_path, method):
+def with_a_favourite_donor(**cells):
+    """Row 0, to which rows 1 to 20 are closest."""
     frame = mixed_table(200)[["id", "x", "y"]]
-    frame.loc[0, ["x", "y"]] = 4.0, 9.87654321
-    frame.loc[1:20, "x"], frame.loc[1:20, "y"] = 4.0, np.nan
+    frame.loc[0:20, "x"] = 3.0
+    for name, (value, others) in cells.items():
+        frame[name] = others(frame)
+        frame.loc[0, name], frame.loc[1:20, name] = value, None
+    return frame
+
+
+@pytest.mark.parametrize("method", [None, "pmm", "bbpmm", "cart", "lrd", "rov"])
+def test_a_donor_is_erased_and_its_recipients_keep_their_values(tmp_path, method):
+    value = 3.87654321
+    frame = with_a_favourite_donor(y=(value, lambda frame: 1.3 * frame["x"].mask(frame["id"] > 20, frame["y"] / 2)))
     more = {"method": method, "nightly": {"keep_runs": 2}}
     _, first = keeping(tmp_path, frame, **more)
-    received = [table.index[table["y"] == 9.87654321].drop(0) for table in first]
-    assert method == "lrd" or any(map(len, received))
+    assert method in ("lrd", "rov") or any((table["y"][1:] - value).abs().min() < 0.04 for table in first)
+    summary, second = keeping(tmp_path, frame.drop(0), **more)
+    assert all(new.equals(old.drop(0)) for old, new in zip(first, second, strict=True))
+    assert summary["records"]["imputed_again"] == 0 and files_holding(tmp_path / "run", value)
+    keeping(tmp_path, frame.drop([0, 1]), **more)
+    assert files_holding(tmp_path / "run", value) == []
+
+
+def assert_only_recipients_change(first, second, received):
+    ids = [table.index[received(table)].drop(0) for table in first]
+    assert any(map(len, ids))
+    for old, new, own in zip(first, second, ids, strict=True):
+        assert new.drop(own).equals(old.drop([0, *own])) and new.notna().all().all() and not received(new).any()
+
+
+def test_but_not_from_a_donor_far_beyond_all_others(tmp_path):
+    frame = with_a_favourite_donor(y=(98.7654321, lambda frame: frame["y"]))
+    _, first = keeping(tmp_path, frame, method="pmm")
+    summary, second = keeping(tmp_path, frame.drop(0), method="pmm")
+    assert_only_recipients_change(first, second, lambda table: table["y"] > 50)
+    for said in (summary, keeping(tmp_path, frame.drop([0, 199]), method="pmm")[0]):
+        assert any("lost a value far" in text for text in said["warnings"])
+    assert not any("lost a value far" in text for text in keeping(tmp_path, None, refresh=True)[0]["warnings"])
+
+
+def test_nor_a_code_that_is_copied_exactly(tmp_path):
+    frame = with_a_favourite_donor(y=(4711.0, lambda frame: (4000 + 100 * frame["y"]).round()))
+    more = {"method": "pmm", "nightly": {"copy_exactly": ["y"]}}
+    _, first = keeping(tmp_path, frame, **more)
+    assert all(table["y"].isin(frame["y"]).all() for table in first)
+    _, second = keeping(tmp_path, frame.drop(0), **more)
+    assert_only_recipients_change(first, second, lambda table: table["y"] == 4711)
+    with pytest.raises(srmi.SrmiError, match="copy_exactly"):
+        keeping(tmp_path, frame, {"copy_exactly": ["z"]})
+
+
+@pytest.mark.parametrize("method", [None, "pmm"])
+@pytest.mark.parametrize(("lone", "others"), [("astronaut", ["a", "b"]), (98765, [1, 2])])
+def test_nor_a_label_that_was_its_alone(tmp_path, method, lone, others):
+    frame = with_a_favourite_donor(job=(lone, lambda frame: pd.Series(others * 100, dtype=object)))
+    more = {"columns": {"job": {"method": method, "type": "nominal" if lone == 98765 else None}}}
+    _, first = keeping(tmp_path, frame, **more)
     summary, second = keeping(tmp_path, frame.drop(0), **more)
     assert summary["models"]["action"] == "kept"
-    for old, new, ids in zip(first, second, received, strict=True):
-        assert new.drop(ids).equals(old.drop([0, *ids])) and new.notna().all().all()
-    assert files_holding(tmp_path / "run", 9.87654321)
-    keeping(tmp_path, frame.drop([0, 1]), **more)
-    assert files_holding(tmp_path / "run", 9.87654321) == []
+    assert_only_recipients_change(first, second, lambda table: table["job"] == lone)
+    assert srmi.load(tmp_path / "run").apply(frame[1:30].infer_objects()).complete(1)["job"].isin(others).all()
+    srmi.prune(tmp_path / "run", keep=1)
+    assert files_holding(tmp_path / "run", 98765.0, "astronaut", "98765,", "98765]") == []
 
 
-def test_so_is_its_row_among_the_donors_of_shares(tmp_path):
+def test_one_odd_answer_does_not_refresh_the_models(tmp_path):
+    """Although the column then has another type, or gains its flags."""
+    frame = mixed_table()[["id", "x", "y"]].assign(owner=lambda frame: (frame["x"] > 0).astype(float), sex="f")
+    frame.loc[::2, "sex"], frame.loc[10:40, "owner"] = "m", np.nan
+    _, first = keeping(tmp_path, frame, flags=True)
+    frame.loc[0, ["owner", "sex", "x"]] = 2, "d", np.nan
+    summary, second = keeping(tmp_path, frame, flags=True)
+    assert summary["models"]["action"] == "kept"
+    for old, new in zip(first, second, strict=True):
+        assert new[old.columns][1:].equals(old[1:]) and new["x_imputed"].tolist() == [True] + [False] * 399
+
+
+def test_a_run_made_without_it_is_not_kept(tmp_path):
+    frame = mixed_table()[["id", "x", "y"]]
+    keeping(tmp_path, frame, {"keep_imputed": False})
+    assert keeping(tmp_path, frame[1:])[0]["models"]["reason"] == "first_run"
+
+
+def test_a_deleted_row_leaves_the_donors_of_shares(tmp_path):
     frame = mixed_table(200)[["id", "x", "y"]].assign(y=lambda frame: frame["y"].abs().round(1), most=9.0)
     frame.loc[0, ["y", "most"]], frame.loc[1, "y"], frame.loc[2:3, "y"] = (1.23456789, 8.7654321), 0.5, 0.5
     frame["most"] += frame["id"] % 3
@@ -137,7 +203,7 @@ def test_so_is_its_row_among_the_donors_of_shares(tmp_path):
     assert action == "kept" and after == before - 2
 
 
-def test_so_is_what_it_had_answered_before_a_correction(tmp_path):
+def test_what_it_had_answered_before_a_correction_goes_too(tmp_path):
     frame = mixed_table(200)[["id", "x", "y"]]
     frame.loc[0, "y"] = 0.123456789
     keeping(tmp_path, frame)
@@ -146,13 +212,3 @@ def test_so_is_what_it_had_answered_before_a_correction(tmp_path):
     keeping(tmp_path, frame.drop(0))
     srmi.prune(tmp_path / "run", keep=1)
     assert files_holding(tmp_path / "run", 0.123456789) == []
-
-
-def test_and_a_label_that_was_its_alone(tmp_path):
-    frame = mixed_table(200)[["id", "x", "group"]]
-    frame.loc[0, "group"] = "astronaut"
-    keeping(tmp_path, frame)
-    assert keeping(tmp_path, frame.drop(0))[0]["models"]["reason"] == "erasure"
-    srmi.prune(tmp_path / "run", keep=1)
-    assert files_holding(tmp_path / "run", 9.87654321, "astronaut") == []
-    assert summary_of(night(tmp_path, nightly={"keep_imputed": True}))["status"] == "unchanged"
