@@ -13,7 +13,7 @@ import pytest
 import yaml
 from deltalake import write_deltalake
 from helpers import s3_mock
-from helpers.nights import NO_R_HAT, SETTINGS, Broken, break_at
+from helpers.nights import NO_R_HAT, SETTINGS, Broken, break_at, files_holding
 from helpers.people import people, synthesize
 from helpers.tables_for_tests import impute, mixed_table, tables
 
@@ -156,6 +156,22 @@ def test_a_nightly_job_resumes_publishes_and_then_rests(home, run, tmp_path, cap
     assert srmi.load(record["release"]).manifest["kind"] == "release"
     assert not s3.files(at(f"{home}/run/checkpoint"))
     assert srmi.nightly(config)["status"] == "unchanged"
+
+
+def test_a_deleted_respondent_is_erased(home, tmp_path):
+    frame = FRAME.assign(y=FRAME["y"].mask(FRAME["id"] == 0, 1.23456789))
+    config = SETTINGS | {"nightly": {"input": f"{home}/in.parquet", "out": f"{home}/run", "keep_imputed": True}}
+
+    def holding(copy):
+        pa.fs.copy_files(at(f"{home}/run").key, str(copy), source_filesystem=s3.filesystem(at(home)))
+        return files_holding(copy, 1.23456789)
+
+    for feed in (frame, frame[1:]):
+        put_parquet(f"{home}/in.parquet", feed)
+        summary = srmi.nightly(config)
+    assert summary["records"]["kept"] == 59 and holding(tmp_path / "before")
+    assert srmi.prune(f"{home}/run", keep=1)["left_to_erase"] == [] == holding(tmp_path / "after")
+    assert len(srmi.load(f"{home}/run").complete(2)) == 59
 
 
 def test_a_changed_file_has_another_stamp(home):
