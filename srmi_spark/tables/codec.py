@@ -67,7 +67,7 @@ RECORDS = {
     "models.target.Shifted": "srmi_spark.models.column_model.Shifted",
     "models.two_part.TwoPartDraw": "srmi_spark.models.two_part.TwoPartDraw",
     "models.variants.Linear": "srmi_spark.models.donors.pmm_variants.Linear",
-    "samplers.blurring.Blur": "srmi_spark.samplers.common.blurring.Blur",
+    "samplers.blurring.Blur": "srmi_spark.samplers.common.blurring.cells.Blur",
     "samplers.clustered.Effects": "srmi_spark.samplers.clustered.effects.Effects",
     "samplers.clustered.WithEffects": "srmi_spark.samplers.clustered.effects.WithEffects",
     "samplers.clustered.OncePerCluster": "srmi_spark.samplers.clustered.households.OncePerCluster",

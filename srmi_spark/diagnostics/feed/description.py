@@ -21,6 +21,8 @@ from ...samplers.common.values import ChainValues, encode_block
 from ...spec.cells import is_number, to_floats
 from ...spec.columns import Column
 from ...spec.drafting.init_hints import SENTINELS
+from ...spec.labels import folded
+from ...spec.metadata import notes
 from ...spec.plan import Plan
 from ...spec.settings import Settings
 
@@ -29,6 +31,8 @@ Feature = tuple[str, str]  # a column, and the hash of one of its labels or noth
 
 STEPS, REACH = 8, 200  # bins for each unit of arcsinh, and on either side of the centre
 _GROUPS, _CLASSES = 64, 8  # of clusters and of values, from which design effects are estimated
+_TAIL_DF = 10  # (t / z)² is about 1 + this / df, four standard errors out
+_CLASS_EDGES = np.array([-2, -1, 0, 1, 2]) * STEPS
 _SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 4_000_000
 _MOST_LINKED_LABELS, _MOST_FEATURES, _CLEAR_LINK = 12, 1_000, 5.0
 
@@ -48,6 +52,10 @@ class Feed:
         modelled = [each for each in self.columns.values() if "type" in each]
         asked, unanswered = (sum(each[key] for each in modelled) for key in ("asked", "unanswered"))
         return unanswered / max(asked, 1)
+
+    @property
+    def deff(self) -> float:
+        return max((each.get("deff", 1.0) for each in self.columns.values()), default=1.0)
 
     def growth(self, before: "Feed") -> float:
         """Of the sum of weights, or else of the rows."""
@@ -132,7 +140,7 @@ class _Counter:
                 counts["bins"] = np.bincount(bins[numbers != 0], minlength=2 * REACH + 1)
                 counts |= {"zeros": np.count_nonzero(numbers == 0), "negative": np.count_nonzero(numbers < 0)}
                 if groups is not None:
-                    classes = np.where(numbers == 0, 4, np.digitize(bins - REACH, [-2 * STEPS, 0, 2 * STEPS]))
+                    classes = np.where(numbers == 0, _CLASSES - 1, np.digitize(bins - REACH, _CLASS_EDGES))
             if column.categorical:
                 classes = observed.astype(np.intp)
                 counts["labels"] = np.bincount(classes, minlength=len(column.levels))
@@ -153,6 +161,8 @@ def _described(
     columns: dict[str, dict[str, Any]] = {entry.name: {"storage": str(entry.type)} for entry in schema}
     for name, counts in sums["columns"].items():
         known = columns[name]
+        if labelled := notes(schema.field(name)).get("value_labels"):
+            known["meanings"] = {label_hash(code): _hash(folded(str(text))) for code, text in labelled}
         known |= {key: int(counts[key]) for key in ("asked", "unanswered", "zeros", "negative") if key in counts}
         if not (column := plan.columns.get(name)):
             continue
@@ -178,16 +188,22 @@ def _occurring(keys: list[str], counts: np.ndarray) -> dict[str, int]:
 
 
 def _design_effect(counts: np.ndarray | None) -> float:
-    """The largest of a column's classes, by the method of random groups (Wolter 2007, chapter 2)."""
+    """The largest of a column's classes and their rank, by the method of random groups (Wolter 2007, chapter 2).
+
+    It is raised for its own noise, as Student's t would, since the tests go far into the tails.
+    """
     if counts is None:
         return 1.0
     counts = counts.reshape(_GROUPS, -1)
     counts = counts[counts.any(axis=1)]
-    counts, sizes = np.column_stack([counts, counts[:, :2].sum(axis=1)]), counts.sum(axis=1)
-    shares = counts.sum(axis=0) / sizes.sum()
-    between = ((counts - sizes[:, None] * shares) ** 2).sum(axis=0) * len(sizes) / max(len(sizes) - 1, 1)
-    binomial = sizes.sum() * shares * (1 - shares)
-    return round(float(np.max(between[binomial > 0] / binomial[binomial > 0], initial=1)), 2)
+    totals, ranked = counts.sum(axis=0), np.arange(_CLASSES + 1) <= len(_CLASS_EDGES)
+    ranks = ((totals * ranked).cumsum() - totals / 2 - totals[ranked].sum() / 2) * ranked
+    scores = np.column_stack([np.eye(len(totals)), ranks])
+    scores -= totals @ scores / totals.sum()
+    df, independent = max(len(counts) - 1, 1), totals @ scores**2
+    between = ((counts @ scores) ** 2).sum(axis=0) * len(counts) / df
+    effect = np.max(between[independent > 1e-9] / independent[independent > 1e-9], initial=1)
+    return round(float(1 + (effect - 1) * (1 + _TAIL_DF / df)), 2)
 
 
 def _ranks(cells: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from scipy import special, stats
 
 from ...spec.errors import listed
 from ...spec.sections.nightly import GateSettings
+from ...spec.settings import Settings
 from ..gates import Verdict, some
 from .description import REACH, Feed, bins_of
 
@@ -109,6 +110,7 @@ def _schema(now: Feed, before: Feed, both: list[_Pair]) -> Verdict:
     retyped = [pair.name for pair in both if _is_retyped(pair)]
     old, new = before.columns.keys(), now.columns.keys()
     changes = {"new": new - old, "gone": old - new, "of another type": retyped}
+    changes["labelled with other codes"] = [pair.name for pair in both if _is_recoded(pair)]
     found = "; ".join(f"{change}: {listed(sorted(names))}" for change, names in changes.items() if names)
     message = f"Columns that are {found}. {ACCEPT}" if found else "The columns are as before."
     return Verdict("schema_drift", not found, message)
@@ -123,6 +125,13 @@ def _is_retyped(pair: _Pair) -> bool:
     if "type" not in modelled or "type" in other or other["unanswered"] == other["asked"]:
         return False
     return 2 * len(modelled["levels"]) < modelled["asked"] - modelled["unanswered"]  # else it was nearly free text
+
+
+def _is_recoded(pair: _Pair) -> bool:
+    """A code has the value label that another had. One that is only worded differently does not count."""
+    old, new = (side.get("meanings", {}) for side in (pair.old, pair.new))
+    known = set(old.values())
+    return any(text in known and old.get(code, text) != text for code, text in new.items())
 
 
 def _two_sided(z: float) -> float:
@@ -264,7 +273,12 @@ def _codes(pair: _Pair) -> Iterator[_Test]:
         yield _Test(p_value, f"'{pair.name}' ({now:,} values look like a new code for no answer)")
 
 
-def estimate_gate(now: pa.Table, before: pa.Table, growth: float, limit: float) -> Verdict:
+def unallowed_deff(now: Feed, before: Feed, settings: Settings) -> float:
+    """Standard errors allow for clusters only under a design. Without one, the columns' largest effect stands in."""
+    return 1.0 if settings.design.psu or settings.design.replicates else max(now.deff, before.deff)
+
+
+def estimate_gate(now: pa.Table, before: pa.Table, growth: float, limit: float, deff: float = 1.0) -> Verdict:
     """Both are tables of results. Totals may have grown with the table."""
     keys = ["analysis", "title", "domain", "term"]
     old, new = (rows.select([*keys, "estimate", "std_error", "df"]).to_pandas() for rows in (before, now))
@@ -272,7 +286,7 @@ def estimate_gate(now: pa.Table, before: pa.Table, growth: float, limit: float) 
     both = old.drop_duplicates(keys).merge(new.drop_duplicates(keys), on=keys, suffixes=("_old", ""))
     gaps = _beyond(both["estimate"].to_numpy(), both["estimate_old"].to_numpy(), growth)
     variances, df = (both[[f"{name}_old", name]].to_numpy().T for name in ("std_error", "df"))
-    variances = variances**2
+    variances = deff * variances**2
     # Welch's test, on no more degrees of freedom than skewed answers in a small domain leave.
     df = np.minimum(variances.sum(axis=0) ** 2 / (variances**2 / df + 1e-300).sum(axis=0), 30)
     ratios = gaps / np.sqrt(variances.sum(axis=0))

@@ -22,7 +22,7 @@ from ...spec.plan import Plan
 from ...spec.settings import Settings
 from ..clustered.models import ClusterModels
 from ..clustered.structure import household_breaks
-from ..common.blurring import find_blurs
+from ..common.blurring.choosing import find_blurs
 from ..common.column_statistics import ColumnStatistics, make_layout, take_census
 from ..common.convergence import FEWEST_SWEEPS, R_HAT_LIMIT, doubt, settled
 from ..common.model_decisions import Choices

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...models.base.contract import Draw
-from .blurring import Blur, blurred
+from .blurring.cells import Blur
+from .blurring.drawing import blurred
 from .design_matrix import DesignMatrix
 from .edits.drawing import WithinRules
 from .edits.region import Region, block_rules

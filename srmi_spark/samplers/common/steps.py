@@ -12,7 +12,7 @@ from ...engine.sums import Sums
 from ...models.base.contract import Draw, Request
 from ...spec.expressions.evaluation import evaluate
 from ...spec.plan import Plan
-from .blurring import Blur
+from .blurring.cells import Blur
 from .design_matrix import DesignMatrix
 from .edits.counting import rule_breaks
 from .filling import fill

@@ -22,7 +22,8 @@ class GateSettings(Section):
     broken_rules: int | None = Field(default=0, ge=0)
     """Fails if more imputed rows than this break a rule."""
     schema_drift: bool = True
-    """Fails if a column is new, gone or of another type. Whole numbers may gain decimals."""
+    """Fails if a column is new, gone or of another type, or its value labels have moved to other codes. Whole
+    numbers may gain decimals."""
     level_drift: bool | Literal["strict"] = True
     """Fails if labels came or went, beyond chance; with `strict`, if any did."""
     missing_rate_drift: _Share = 0.05
@@ -64,7 +65,7 @@ class NightlySettings(Section):
     keep_imputed: bool = False
     """Records whose observed values are unchanged [keep their imputations](nightly.md#stable-values). Needs an `id`."""
     copy_exactly: Names = Field(default_factory=list)
-    """With `keep_imputed`, columns whose donors' numbers are not [blurred](nightly.md#stable-values), such as codes."""
+    """With `keep_imputed`, columns whose donors' numbers are not [blurred](nightly.md#blurred-donors), such as codes."""
     refresh_share: float = Field(default=0.2, ge=0)
     """With `keep_imputed`, the models are fitted anew once more than this share of the rows is new, changed or gone."""
     long: bool = True

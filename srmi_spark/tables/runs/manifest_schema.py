@@ -99,6 +99,7 @@ class _InputColumn(Part):
     asked: Count = 0
     unanswered: Count = 0
     labels: dict[str, Count] = {}
+    meanings: dict[str, str] = {}
     links: dict[str, _Link] = {}
     grid: Annotated[list[float], Field(min_length=2, max_length=2)] = [0, 1]
     bins: dict[Annotated[str, Field(pattern=r"^([1-3]?\d?\d|400)$")], Number] = {}
@@ -179,6 +180,7 @@ class ManifestSchema(Part):
     input_columns: dict[str, _InputColumn] = {}
     input_totals: _InputTotals | None = None
     content: str = ""
+    modelled_content: str = ""
     kept: _Kept | None = None
     restores: Number = 1
     undone: list[str] = []

@@ -79,6 +79,7 @@ class Changes:
     deleted: int
     recopied: int  # records in which only a column changed that no model reads
     units: np.ndarray  # the hashes of the households, or records, that have any of the first three
+    corrected: np.ndarray  # those of them that have a changed record
 
 
 def held(table: Table) -> Table:
@@ -91,13 +92,13 @@ def find_changes(before: Table, now: Table, rows: int) -> Changes:
     old, new = (record.select(["key_0", *DIGESTS]) for record in (before, now))
     n_blocks = count_blocks(rows, len(old.schema))
     with closing(old.stack([new], "side").group(["key_0"], n_blocks, _as_arrays)) as blocks:
-        (*counts, repeated), units = blocks.run(partial(_compare, MOST_HELD // n_blocks))
+        (*counts, repeated), units, corrected = blocks.run(partial(_compare, MOST_HELD // n_blocks))
     if repeated:
         raise Refit("models_unfit", "Ids are repeated.")
     if any(part is None for part in units):
         raise Refit("share", "Too many records changed to list them.")
     added, changed, deleted, recopied = map(int, counts)
-    return Changes(added, changed, deleted, recopied, np.unique(np.concatenate(units)))
+    return Changes(added, changed, deleted, recopied, *(np.unique(np.concatenate(each)) for each in (units, corrected)))
 
 
 def _as_arrays(rows: pa.Table) -> Arrays:
@@ -112,5 +113,6 @@ def _compare(most: int, block: Block) -> Sums:
     alone, differs = (~(np.append(False, each) | np.append(each, False)) for each in (paired, equal))
     counts = [alone & (sides == 2), paired & ~equal, alone & (sides == 1), equal & (carried[1:] != carried[:-1])]
     counts.append(paired & (sides[1:] == sides[:-1]))
-    found = np.unique(units[differs])
-    return np.array([np.count_nonzero(each) for each in counts]), [found if len(found) <= most else None]
+    found = [np.unique(each) for each in (units[differs], units[differs & ~alone])]
+    listed = ([each if len(found[0]) <= most else None] for each in found)
+    return np.array([np.count_nonzero(each) for each in counts]), *listed

@@ -19,7 +19,7 @@ from ...engine.progress import Progress, silent
 from ...engine.protocol import Table
 from ...engine.storage_errors import can_retry
 from ...engine.sums import Sums
-from ...samplers.common.blurring import is_round
+from ...samplers.common.blurring.cells import is_round
 from ...samplers.common.output import output_schema
 from ...samplers.common.steps import StoredModels
 from ...spec.columns import Column

@@ -11,7 +11,7 @@ from typing import Any
 from ... import __version__
 from ...analysis.results_table import check_results_place, results_file
 from ...diagnostics.feed.description import Feed, describe_feed
-from ...diagnostics.feed.drift import ACCEPT, drift_gates, estimate_gate
+from ...diagnostics.feed.drift import ACCEPT, drift_gates, estimate_gate, unallowed_deff
 from ...diagnostics.gates import Verdict, run_gates
 from ...engine.locations import Location
 from ...engine.protocol import Arranged
@@ -39,6 +39,15 @@ from .keeping import NOT_OF_THE_TABLES, updated
 from .place import NightlyPlace, identity
 from .releasing import release_once
 from .results import Results, analyses_key, check_analyses, pooled
+
+_MOST_SWEEPS, _FEW_ROWS = 200, 100_000
+
+
+def patient(settings: Settings, rows: int) -> Settings:
+    """Where sweeps are cheap, slow chains go on for longer before the R-hat gate refuses a night."""
+    if rows > _FEW_ROWS or settings.iterations or settings.max_iterations or not settings.nightly.gates.r_hat:
+        return settings
+    return settings.model_copy(update={"max_iterations": _MOST_SWEEPS}) if settings.sampler == "chained" else settings
 
 
 class Night:
@@ -148,6 +157,14 @@ class Night:
         index = set(index_columns(table.schema)) - {settings.id, *settings.columns, *settings.by}
         return key_of(content_key(table, [n for n in table.schema.names if n not in index]), *self._of_the_tables)
 
+    def _modelled_content(self, plan: Plan) -> str:
+        """Without the columns that no model reads, since a time of loading makes no feed another."""
+        table = self.source.table
+        names = [name for name in table.schema.names if name in plan.columns or name == self.settings.id]
+        if len(names) == len(table.schema):
+            return self.content
+        return key_of(content_key(table, names), *self._of_the_tables)
+
     def _clear_scratch(self) -> None:
         if self.settings.scratch and active_session():
             cluster(self.settings.scratch).clear_scratch()
@@ -161,7 +178,8 @@ class Night:
         compared, feed = describe_feed(source.table, plan, settings, before or None)
         self.entry |= {"rows": plan.rows, "nonresponse": feed.nonresponse}
         verdicts = list(drift_gates(compared, before, given.gates, settings.design.weights)) if before else []
-        if previous and self.content in previous.get("undone", ()):
+        modelled = self._modelled_content(plan)
+        if previous and not {self.content, modelled}.isdisjoint(previous.get("undone", ())):
             verdicts.append(Verdict("rolled_back", False, f"A run of this very input was rolled back. {ACCEPT}"))
         self._hold(verdicts, self.accept_drift)
 
@@ -173,16 +191,15 @@ class Night:
             self.record["warnings"] += self.results.warnings
             if baseline and before and given.gates.estimate_drift is not None:
                 if earlier := self.place.results_of(number_of(baseline)):
-                    limit = given.gates.estimate_drift
-                    self._hold(
-                        [estimate_gate(self.results.rows, earlier, feed.growth(before), limit)], self.accept_drift
-                    )
+                    noise = given.gates.estimate_drift, unallowed_deff(feed, before, settings)
+                    jumps = estimate_gate(self.results.rows, earlier, feed.growth(before), *noise)
+                    self._hold([jumps], self.accept_drift)
                 elif baseline["settings"].get("analyses"):
                     self.record["warnings"].append("The last run's results are gone, so no estimate was compared.")
         self._ended("check", "done")
 
         run.manifest |= {"fingerprint": self.key, "content": self.content, "gates": self.record["gates"]}
-        run.manifest |= {"input_columns": feed.columns, "input_totals": feed.totals}
+        run.manifest |= {"input_columns": feed.columns, "input_totals": feed.totals, "modelled_content": modelled}
         self.place.mark_results()
         run.write(self.out.spelled, self._report, confirm, given.keep_runs)
         self.record["published"] = True
@@ -251,7 +268,7 @@ class Night:
         return previous["kept"]
 
     def _fit(self, plan: Plan, decisions: list[Decision]) -> RunData:
-        table, settings = self.source.table, self._for_fitting
+        table, settings = self.source.table, patient(self._for_fitting, plan.rows)
         shaping = repr(plan.relations), settings.store_models, self._keeping
         work = key_of(self.content, __version__, table.engine, str(table.schema), *shaping)
         checkpoints = Checkpoints(self.out, store_of(table), work)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...models.base.coding import CodeCoding, Coding, TameCoding
 from ...models.learned.labels import CodeDraw
-from ...samplers.common.blurring import is_round
+from ...samplers.common.blurring.cells import is_round
 from ...samplers.common.edits.ties import tied_columns
 from ...samplers.common.steps import Scheme, StoredModels
 from ...tables.codec import record_fields
@@ -26,7 +26,7 @@ def numbers_in(fitted: StoredModels) -> Values:
     """For each column of numbers, all in its models that could be a value of it."""
     scheme = fitted.scheme
     parts: dict[str, list[Any]] = {
-        name: [column.observed_range, scheme.blurs.get(name)]
+        name: [column.observed_range, scheme.blurs[name].heaps if name in scheme.blurs else ()]
         for name, column in scheme.plan.columns.items()
         if not column.categorical
     }

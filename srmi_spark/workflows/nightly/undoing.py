@@ -40,7 +40,8 @@ def roll_back(run: str | os.PathLike[str], engine: str) -> dict[str, Any]:
         if where.number not in (number_of(current), current.get("restores")):  # else a rollback is being completed
             later = [each for each in place.runs(current) if number_of(each) > where.number]
             earlier = find_manifest(where, engine)
-            undone = {each["content"] for each in later if "content" in each} - {earlier.get("content")}
+            keys = ("content", "modelled_content")
+            undone = {each[key] for each in later for key in keys if key in each} - set(map(earlier.get, keys))
             place.mark_results()
             manifest = make_current(earlier | {"undone": sorted(undone)}, current, place.documents, confirm)
         number, restored = number_of(manifest), manifest["restores"]

@@ -1,7 +1,7 @@
 """Taking back the values and labels that have left the input, from the stored models and from their recipients.
 
 Amounts were blurred when they were handed on, so few records hold any: a label, code or date whose last holder left,
-or a number from a donor far beyond all that remain.
+or a number that now looks like a mistake.
 """
 
 from collections.abc import Mapping
@@ -16,18 +16,21 @@ import pyarrow.compute as pc
 from ...engine.protocol import Table
 from ...engine.sums import Sums
 from ...models.base.coding import Coding
-from ...samplers.common.blurring import copies_donors, may_be_copied
+from ...samplers.common.blurring.choosing import copies_donors, may_be_copied
 from ...samplers.common.steps import StoredModels
 from ...spec.cells import to_floats
 from ...spec.decisions import Decision
+from ...spec.drafting.init_hints import SENTINELS
 from ...spec.errors import listed
 from ...spec.plan import Plan
 from .changes import Changes, Records, Refit
 from .scrubbing import Values, coded_rows, codes_near, numbers_in, without_labels, without_values
 
-_FAR = (
-    "has lost a value far beyond all others, with which the stored models were fitted. If that was a mistake, "
-    "run once with --refresh"
+_APART, _BLURRED = 0.1, 0.02  # shares of the range; by the second a blurred value may lie beyond it
+_LEAST_CODE = 777
+_WRONG = (
+    "has lost values that lay far out or look like codes for no answer. The stored models were fitted with them, "
+    "so run once with --refresh"
 )
 
 
@@ -64,31 +67,46 @@ def withdraw(
     """`before` is a completed table of the last run, and `plan` is tonight's.
 
     What a correction replaced waits until a record is deleted, since that may be the one which it came from. It does
-    not wait if it lay beyond the values that remain, as a typing error does.
+    not wait if it lay beyond the values that remain, as a typing error does, or looks like a code for no answer.
     """
     stored, lost = fitted.scheme, _lost_labels(fitted.scheme.plan, plan, table)
-    former = dict(fitted.corrected)
-    if changes.changed or changes.deleted:
-        for name, values in _former_values(fitted, before, records, changes.units).items():
-            former[name] = np.union1d(former.get(name, []), values)
+    left, mended = _former_values(fitted, before, records, changes) if changes.changed or changes.deleted else ({}, {})
+    former = {name: np.union1d(fitted.corrected.get(name, []), left.get(name, [])) for name in fitted.corrected | left}
     former = {name: values for name, values in former.items() if len(values)}
     ranges = {name: _range(plan, name) for name in former}
     beyond = any(values[0] < ranges[name][0] or values[-1] > ranges[name][1] for name, values in former.items())
-    gone, nearest = _no_longer_observed(former, table, records) if changes.deleted or beyond else ({}, {})
-    fitted = replace(fitted, corrected={} if changes.deleted or beyond else former)
+    due = changes.deleted or beyond or any(_no_answers(values).any() for values in mended.values())
+    gone, nearest = _no_longer_observed(former, table, records) if due else ({}, {})
+    fitted = replace(fitted, corrected={} if due else former)
 
     withdrawn, decisions = Withdrawn(), []
     for name in (name for name in lost if plan.columns[name].filled):
         withdrawn.labels[name] = pa.array(lost[name], stored.plan.columns[name].storage)
     for name, values in gone.items():
-        (low, high), filled, delta = ranges[name], plan.columns[name].filled, stored.plan.columns[name].delta
-        if filled and len(copied := may_be_copied(values, name, stored.plan, stored.blurs)):
-            withdrawn.numbers[name] = copied + delta
-        if values[0] < 2 * low - high or values[-1] > 2 * high - low:
-            decisions.append(Decision(name, "far_value_gone", _FAR, warning=True))
-            if filled and copies_donors(stored.plan, name):
-                withdrawn.ranges[name] = (1.5 * low - 0.5 * high + delta, 1.5 * high - 0.5 * low + delta)
+        (low, high), delta = ranges[name], stored.plan.columns[name].delta
+        wrong = _were_wrong(values, np.isin(values, mended.get(name, [])), low, high)
+        decisions += [Decision(name, "wrong_values_gone", _WRONG, warning=True)] * bool(wrong.any())
+        if plan.columns[name].filled and copies_donors(stored.plan, name):
+            if len(copied := np.union1d(may_be_copied(values, name, stored.plan, stored.blurs), values[wrong])):
+                withdrawn.numbers[name] = copied + delta
+            below, above = (values[wrong] < low).any(), (values[wrong] > high).any()
+            if below or above:
+                ends = np.array([low if below else -np.inf, high if above else np.inf])
+                withdrawn.ranges[name] = tuple(ends + delta + np.array([-1, 1]) * _BLURRED * (high - low))
     return without_labels(without_values(fitted, gone, nearest), lost), withdrawn, decisions
+
+
+def _no_answers(values: np.ndarray) -> np.ndarray:
+    """The usual codes, but for those that are as often answers."""
+    return np.isin(values, SENTINELS) & (np.abs(values) >= _LEAST_CODE)
+
+
+def _were_wrong(gone: np.ndarray, mended: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Those that look like mistakes beside the range that remains. That a correction replaced one is evidence too."""
+    out, width = np.maximum(low - gone, gone - high), high - low
+    code = np.isin(gone, SENTINELS) & (out > 0) & (mended | (gone < 0) & (low >= 0) | _no_answers(gone))
+    other_sign = (gone < 0) & (low >= 0)
+    return (out > width) | code | mended & (other_sign | (out > _APART * width) | _no_answers(gone))
 
 
 def _range(plan: Plan, name: str) -> tuple[float, float]:
@@ -120,14 +138,15 @@ def _present(labels: pa.Array, rows: pa.Table) -> Sums:
     return labels.filter(pc.is_in(labels.cast(rows[0].type), rows[0].combine_chunks())).to_pylist()
 
 
-def _former_values(fitted: StoredModels, before: Table, records: Records, units: np.ndarray) -> Values:
-    """Of the changed and deleted records: only those that may be anywhere else, so that they are few."""
+def _former_values(fitted: StoredModels, before: Table, records: Records, changes: Changes) -> tuple[Values, Values]:
+    """Of the changed and deleted records, and of the changed ones. Only those that may be anywhere else, to be few."""
     scheme, known = fitted.scheme, numbers_in(fitted)
     known = {name: values.astype(np.float32) for name, values in known.items() if name in records.codes}
     exact = {name for name in known if copies_donors(scheme.plan, name) and name not in scheme.blurs}
-    look = partial(_kept_elsewhere, known, exact, coded_rows(scheme), records, units)
+    look = partial(_kept_elsewhere, known, exact, coded_rows(scheme), records, changes)
     found = before.select(list(dict.fromkeys([*records.unit, *known]))).aggregate(look)
-    return {name: np.unique(np.concatenate(parts)) for name, parts in found.items()}
+    left, mended = ({name: np.unique(np.concatenate(parts[side])) for name, parts in found.items()} for side in (0, 1))
+    return left, mended
 
 
 def _kept_elsewhere(
@@ -135,18 +154,19 @@ def _kept_elsewhere(
     exact: set[str],
     coded: Mapping[str, tuple[Coding, np.ndarray]],
     records: Records,
-    units: np.ndarray,
+    changes: Changes,
     rows: pa.Table,
 ) -> Sums:
     """Compared in single precision, in which some models hold them."""
-    rows, found = records.observed(records.among(units, rows)), {}
+    rows, found = records.among(changes.units, rows), {}
+    rows, corrected = map(records.observed, (rows, records.among(changes.corrected, rows)))
     for name, numbers in known.items():
         values = np.unique(to_floats(rows[name].combine_chunks().drop_null()))
         single = values.astype(np.float32)
         wanted = (numbers[np.searchsorted(numbers, single).clip(max=len(numbers) - 1)] == single) | (name in exact)
         if name in coded:
             wanted |= np.isin(codes_near(coded[name][0], values), coded[name][1]).any(axis=0)
-        found[name] = [values[wanted]]
+        found[name] = [values[wanted]], [np.intersect1d(values[wanted], to_floats(corrected[name].combine_chunks()))]
     return found
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import srmi_spark as srmi
-from srmi_spark.samplers.common.blurring import Blur, is_round
+from srmi_spark.samplers.common.blurring.cells import Blur, first_digits, is_round, rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::srmi_spark.SrmiWarning")
 ROWS = 1_500
@@ -36,6 +36,7 @@ AMOUNTS = {
     "cents": (lambda z: np.exp(8 + z).round(2), 0.01),
     "single precision": (lambda z: np.exp(8 + z).round(1).astype(np.float32), None),
     "tens": (lambda z: np.exp(12 + z).round(-1), 10),
+    "quarters": (lambda z: (4 * np.exp(8 + z / 2)).round() / 4, 0.25),
     "losses": (lambda z: (20_000 * z).round(), 1),
 }
 
@@ -56,6 +57,15 @@ def test_a_donors_amount_moves_a_little_and_without_bias(kind):
     assert not unit or np.allclose(blurred / unit, (blurred / unit).round(), rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("limit", [520, 8_354.5])
+def test_amounts_that_bunch_below_a_limit_stay_there(limit):
+    """A round limit is never crossed, and any other by at most the rows of one cell."""
+    x, z = score()
+    frame = with_gaps({"x": x, "pay": (limit + np.where(z < 0, 4 * z, 700 + 1_000 * z)).round(2)})
+    crossed = (imputed(frame)["pay"] <= limit) != (imputed(frame, False)["pay"] <= limit)
+    assert crossed.sum() <= (0 if limit == 520 else 20 * 0.3)
+
+
 def days(z):
     return pd.Timestamp("1990-01-01") + pd.to_timedelta((2_000 * z).round(), "D")
 
@@ -66,6 +76,10 @@ def days(z):
         ("topped", lambda z: np.where(z > 1, 18_777.2, (100 * z).round())),
         ("clock", lambda z: (m := (900 + 120 * z).clip(0, 1_439).round()) // 60 * 100 + m % 60),
         ("trade", lambda z: 1_117 + 37 * (15 * z).round() ** 2),
+        ("price", lambda z: np.exp(6 + z).round() + 0.99),
+        ("lap", lambda z: (s := (2_000 + 300 * z).round()) // 60 + s % 60 / 100),
+        ("born", lambda z: days(z).strftime("%d%m%Y").astype(int)),
+        ("year", lambda z: (1_980 + 12 * z).round()),
         ("zip", lambda z: (50_000 + 9_000 * z).round()),
         ("month", lambda z: days(z).to_period("M").to_timestamp()),
         ("workday", lambda z: days(z).map(pd.offsets.BDay().rollback)),
@@ -100,13 +114,14 @@ def test_rules_and_households_hold():
         assert table[name][drawn & ~is_round(table[name].to_numpy())].isin(frame[name]).mean() < 0.02
 
 
-@given(st.floats(-1e9, 1e9).filter(lambda value: abs(value) > 1e-6), st.sampled_from([0, 0.01, 1, 500]))
+@given(st.floats(-1e9, 1e9).filter(lambda value: abs(value) > 1e-6), st.sampled_from([0, 0.01, 0.25, 1, 500]))
 def test_a_value_lies_in_its_cell(value, unit):
-    blur = Blur(100.0, 30.0, 0.001, unit, np.empty(0), False, False)
-    values = blur.on_grid(np.array([value]))
-    if values[0]:
-        (low,), (width,) = blur.cells(values)
-        assert low <= values[0] < low + width and width <= max(0.01 * abs(values[0]), 4 * unit)
+    blur = Blur(100.0, 3_000.0, unit, np.empty(0), np.array([[123.0], [2.0]]))
+    values = rounded(np.array([value]), np.array([unit]))
+    if not blur.spares(values)[0]:
+        low, high, step = blur.cells(values)
+        assert low <= values <= high and high - low > 2.9 * step
+        assert first_digits(low + (high - low) / 1e3) == first_digits(high - (high - low) / 1e3)
 
 
 @given(st.integers(-999, 999), st.integers(-8, 8), st.integers(1, 9))

@@ -138,8 +138,17 @@ def test_but_not_from_a_donor_far_beyond_all_others(tmp_path):
     summary, second = keeping(tmp_path, frame.drop(0), method="pmm")
     assert_only_recipients_change(first, second, lambda table: table["y"] > 50)
     for said in (summary, keeping(tmp_path, frame.drop([0, 199]), method="pmm")[0]):
-        assert any("lost a value far" in text for text in said["warnings"])
-    assert not any("lost a value far" in text for text in keeping(tmp_path, None, refresh=True)[0]["warnings"])
+        assert any("has lost values" in text for text in said["warnings"])
+    assert not any("has lost values" in text for text in keeping(tmp_path, None, refresh=True)[0]["warnings"])
+
+
+@pytest.mark.parametrize("wrong", [-9, 99, 130])
+def test_nor_a_mistake_that_is_mended(tmp_path, wrong):
+    frame = with_a_favourite_donor(age=(wrong, lambda frame: (50 + np.sign(wrong) * 10 * frame["x"]).round()))
+    _, first = keeping(tmp_path, frame := frame.drop(columns="y"), method="pmm", m=5)
+    summary, second = keeping(tmp_path, frame.assign(age=frame["age"].replace(wrong, 50)), method="pmm", m=5)
+    assert_only_recipients_change(first, [each.drop(0) for each in second], lambda table: table["age"] == wrong)
+    assert any("has lost values" in text for text in summary["warnings"])
 
 
 def test_nor_a_code_that_is_copied_exactly(tmp_path):
@@ -177,6 +186,14 @@ def test_one_odd_answer_does_not_refresh_the_models(tmp_path):
     assert summary["models"]["action"] == "kept"
     for old, new in zip(first, second, strict=True):
         assert new[old.columns][1:].equals(old[1:]) and new["x_imputed"].tolist() == [True] + [False] * 399
+
+
+def test_nor_does_a_new_number_in_a_constant_that_a_bound_reads(tmp_path):
+    frame, more = mixed_table()[["id", "x", "y"]].assign(most=40.0), {"columns": {"y": {"max": "most"}}}
+    keeping(tmp_path, frame, exclude=["most"], **more)
+    frame.loc[0, ["most", "y"]] = -1.5, np.nan
+    summary, tables = keeping(tmp_path, frame, exclude=["most"], **more)
+    assert summary["models"]["action"] == "kept" and all(table["y"][0] <= -1.5 for table in tables)
 
 
 def test_a_run_made_without_it_is_not_kept(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers.nights import assert_tables, deliver, delta_rows, night, unbroken, watching
+from helpers.nights import assert_tables, deliver, delta_rows, failed_gates, night, summary_of, unbroken, watching
 from helpers.tables_for_tests import impute, mixed_table, saved_tables
 
 import srmi_spark as srmi
@@ -204,3 +204,11 @@ def test_from_the_command_line(tmp_path, capsys):
     assert capsys.readouterr().out.split()[:2] == ["number", "created"]
     main(["apply", str(tmp_path / "other"), str(tmp_path / "input"), "--out", str(tmp_path / "new")])
     assert srmi.load(tmp_path / "new").complete(2).notna().all().all()
+
+
+def test_value_labels_may_be_reworded_but_not_swapped(tmp_path):
+    frame = mixed_table()[["id", "x", "y"]].assign(sex=lambda frame: 1 + frame["id"] % 2)
+    config = night(tmp_path, nightly={"input": str(tmp_path / "in.dta")})
+    for labels, failed in ((["male", "female"], []), (["man", "female"], []), (["Female", "Man"], ["schema_drift"])):
+        frame.to_stata(tmp_path / "in.dta", write_index=False, value_labels={"sex": dict(enumerate(labels, 1))})
+        assert failed_gates(summary_of(config)) == failed

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -123,3 +124,16 @@ def test_a_place_of_the_first_release_keeps_its_results_and_is_not_released_agai
     srmi.rollback(f"{run}@1")
     assert delta_rows(run / "results")[["run", "estimate"]].to_numpy().tolist() == [[3, results["estimate"][0].as_py()]]
     assert tonight(tmp_path, FRAME[1:], **more)["stages"]["release"] == "done"
+
+
+def test_estimates_of_other_clusters_are_no_jump(tmp_path):
+    """Without a design their standard errors are a seventh of what they should be."""
+    config, school = night(tmp_path, cluster="school", analyses=[{"mean": "score"}]), np.arange(3_000) // 100
+    means = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        score = rng.normal(size=30)[school] + rng.normal(size=3_000)
+        deliver(tmp_path, pd.DataFrame({"id": range(3_000), "school": school, "score": score}))
+        assert srmi.nightly(config)["status"] == "published"
+        means.append(score.mean())
+    assert np.abs(np.diff(means)).max() > 5 * np.sqrt(2 * 2 / 3_000)

@@ -149,3 +149,15 @@ def test_vacuum_spares_the_runs_that_are_kept(monkeypatch, ages, kept, hours, wh
     assert f"interval {hours} hours" in catalog.statements[0] and catalog.statements[1] == "VACUUM `db`.`run_imp_1`"
     catalog.allowed = False
     assert (erasure.erase_versions(table, kept, catalog) == catalog.statements) == (hours == 0)
+
+
+def test_a_feed_that_was_rolled_back_is_known_under_another_time_of_loading(tmp_path):
+    settings = night(tmp_path, exclude=["loaded"])
+    for feed in (FRAME.assign(loaded=1), FRAME[1:].assign(loaded=2)):
+        deliver(tmp_path, feed)
+        srmi.nightly(settings)
+    srmi.rollback(f"{tmp_path / 'run'}@1")
+    deliver(tmp_path, FRAME[1:].assign(loaded=3))
+    assert failed_gates(summary_of(settings)) == ["rolled_back"]
+    deliver(tmp_path, FRAME.assign(loaded=4))
+    assert summary_of(settings)["status"] == "published"
