@@ -65,7 +65,7 @@ class NightlySettings(Section):
     keep_imputed: bool = False
     """Records whose observed values are unchanged [keep their imputations](nightly.md#stable-values). Needs an `id`."""
     copy_exactly: Names = Field(default_factory=list)
-    """With `keep_imputed`, columns whose donors' numbers are not [blurred](nightly.md#blurred-donors), such as codes."""
+    """With `keep_imputed`, columns of codes, which must not be [blurred](nightly.md#blurred-donors)."""
     refresh_share: float = Field(default=0.2, ge=0)
     """With `keep_imputed`, the models are fitted anew once more than this share of the rows is new, changed or gone."""
     long: bool = True

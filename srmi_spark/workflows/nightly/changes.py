@@ -68,7 +68,7 @@ class Records:
         return rows.filter(is_among(self.units(rows), units))
 
 
-def is_among(hashes: np.ndarray | pa.ChunkedArray, units: np.ndarray) -> pa.Array:
+def is_among(hashes: np.ndarray, units: np.ndarray) -> pa.Array:
     return pc.is_in(hashes, pa.array(units, pa.int64()))
 
 

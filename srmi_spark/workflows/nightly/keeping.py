@@ -11,10 +11,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ...diagnostics.gates import run_gates
-from ...engine.local import LocalTable
 from ...engine.progress import Progress, silent
 from ...engine.protocol import Table
 from ...engine.storage_errors import can_retry
@@ -28,15 +26,16 @@ from ...spec.errors import SrmiError, listed
 from ...spec.plan import Plan
 from ...spec.settings import Settings
 from ...tables import codec
-from ...tables.imputed_mask import DIGESTS, record_of_rows, record_schema
+from ...tables.imputed_mask import record_of_rows, record_schema
 from ...tables.runs.history import Manifest
-from ...tables.runs.relational import looked_up, mapped
-from ...tables.sources import Source, store_of
+from ...tables.runs.relational import mapped
+from ...tables.sources import Source
 from ..apply_models import apply_with
 from ..build_manifest import made_now
 from ..run_data import RunData
-from .changes import MOST_HELD, Changes, Records, Refit, find_changes, held, is_among
+from .changes import Records, Refit, find_changes, held
 from .content import key_of
+from .merging import Redone, rows_of_units
 from .withdrawal import withdraw
 
 NOT_OF_THE_TABLES = {"engine", "scratch", "nightly", "analyses", "quality", "release"}
@@ -63,27 +62,15 @@ def updated(
 
     report("Imputing the records that changed", 0)
     models, units = codec.encode(fitted), np.unique(np.concatenate(redrawn))
-    wanted = _of_units(table, records, units, before, changes)
+    wanted = rows_of_units(table, records, units, before, changes)
     imputed = wanted.select([records.id]).aggregate(len) or 0
     seed = int(key_of(last.manifest["settings"]["seed"], kept["run"], kept["nights"])[:13], 16)
     fresh = _fresh(replace(last, models=lambda: models), wanted, settings, seed) if imputed else None
-    drawn = fresh.tables if fresh else [LocalTable.of(schema.empty_table())] * last.m
-    taken = [records.id, *filled, *(name for name in schema.names if name not in (*table.schema.names, *filled))]
-    own = pa.schema(map(schema.field, taken))
-    added = [_with_flags(_only(each, records, units), own) for each, units in zip(drawn, redrawn, strict=True)]
+    redone = Redone(records, schema, list(filled), wanted, fresh.tables if fresh else None, redrawn)
     if table.engine == "spark" and not changes.recopied and _alike(schema, last.tables[0].schema):
-        from ...tables.runs.patching import Patched
-
-        tables = list[Table]()
-        for old, units, cells in zip(last.tables, redrawn, added, strict=True):
-            whole = held(looked_up(_only(wanted, records, units), records.id, [cells], schema))
-            tables.append(Patched.over(old, records.unit, partial(_stay, records, units), whole, schema))
-        renewed = mapped(_only(wanted, records, changes.units), record, gaps.schema)
-        gaps = Patched.over(before, DIGESTS[:1], partial(_stay_on_record, changes.units), renewed, gaps.schema)
+        tables, gaps = redone.patched(last.tables), redone.patched_record(before, record, changes.units)
     else:
-        added = [store_of(table).hold(each.to_arrow()) if isinstance(each, LocalTable) else each for each in added]
-        pairs = zip(added, (_with_flags(each, own) for each in last.tables), strict=True)
-        tables = [looked_up(table, records.id, pair, schema) for pair in pairs]
+        tables = redone.joined(table, last.tables)
 
     manifest = _manifest(last.manifest, fresh, plan, settings, lasting, decisions, tables[0])
     manifest["input"] = source.origin
@@ -120,44 +107,6 @@ def _schema(now: pa.Schema, before: pa.Schema, plan: Plan, given: pa.Schema) -> 
 
 def _alike(now: pa.Schema, before: pa.Schema) -> bool:
     return (now.names, now.types) == (before.names, before.types)
-
-
-def _of_units(table: Table, records: Records, units: np.ndarray, before: Table, changes: Changes) -> Table:
-    """On the driver if they are few, since each of Spark's jobs would take longer than all their sweeps."""
-    rows = len(units)
-    if list(records.unit) != [records.id]:
-        rows = changes.new + changes.changed + before.select(DIGESTS[:1]).aggregate(partial(_count_among, units))
-    if rows * len(table.schema) > MOST_HELD:
-        return _only(table, records, units)
-    return LocalTable.of(pa.concat_tables(table.aggregate(lambda rows: [records.among(units, rows)])))
-
-
-def _count_among(units: np.ndarray, record: pa.Table) -> Sums:
-    return record.filter(is_among(record[0], units)).num_rows
-
-
-def _only(table: Table, records: Records, units: np.ndarray) -> Table:
-    return held(mapped(table, partial(records.among, units), table.schema))
-
-
-def _stay(records: Records, units: np.ndarray, rows: pa.Table) -> pa.Array:
-    return pc.invert(is_among(records.units(rows), units))
-
-
-def _stay_on_record(units: np.ndarray, record: pa.Table) -> pa.Array:
-    return pc.invert(is_among(record[DIGESTS[0]], units))
-
-
-def _with_flags(table: Table, wanted: pa.Schema) -> Table:
-    """The wanted columns. A column that had no gap before tonight has no flags."""
-    present = [name for name in wanted.names if name in table.schema.names]
-    if len(present) == len(wanted):
-        return table.select(present)
-    return mapped(table.select(present), partial(_flagged, wanted.names), wanted)
-
-
-def _flagged(names: list[str], rows: pa.Table) -> pa.Table:
-    return pa.table([rows[n] if n in rows.column_names else pa.repeat(False, rows.num_rows) for n in names], names)
 
 
 def _fresh(last: RunData, rows: Table, settings: Settings, seed: int) -> RunData:

@@ -127,13 +127,10 @@ def test_a_place_of_the_first_release_keeps_its_results_and_is_not_released_agai
 
 
 def test_estimates_of_other_clusters_are_no_jump(tmp_path):
-    """Without a design their standard errors are a seventh of what they should be."""
+    """The mean moves by one standard error of the difference, which without a design looks like seven."""
     config, school = night(tmp_path, cluster="school", analyses=[{"mean": "score"}]), np.arange(3_000) // 100
-    means = []
-    for seed in range(4):
+    for seed, mean in enumerate([1, 1 + np.sqrt(2 / 30)]):
         rng = np.random.default_rng(seed)
         score = rng.normal(size=30)[school] + rng.normal(size=3_000)
-        deliver(tmp_path, pd.DataFrame({"id": range(3_000), "school": school, "score": score}))
+        deliver(tmp_path, pd.DataFrame({"id": range(3_000), "school": school, "score": score - score.mean() + mean}))
         assert srmi.nightly(config)["status"] == "published"
-        means.append(score.mean())
-    assert np.abs(np.diff(means)).max() > 5 * np.sqrt(2 * 2 / 3_000)
