@@ -64,7 +64,8 @@ def prune(
     from ..workflows.nightly.undoing import prune_runs
 
     done = prune_runs(run, keep, engine or "auto")
-    print(f"Dropped {len(done['dropped'])} run(s), and kept {', '.join(map(str, done['kept']))}.", *done["notes"])
+    kept = ", ".join(map(str, done["kept"]))
+    print(f"Dropped {len(done['dropped'])} run(s), and kept number {kept}.", *done["notes"])
     if done["left_to_erase"]:
         print("The store did not let us erase all that they held. This does:", *done["left_to_erase"], sep="\n")
 

@@ -37,7 +37,7 @@ def nights_page(
     }
     series = _series(results)
     estimates = {
-        title: Chart(partial(_draw_estimates, np.array(points, float)), margins=(0.75, 0.45, 0.1))
+        title: Chart(partial(_draw_estimates, np.array(points, float)), margins=(0.95, 0.45, 0.1))
         for title, points in list(series.items())[:_MOST_CHARTS]
     }
     numbers = list(results)[-7:]

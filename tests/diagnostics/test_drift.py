@@ -60,6 +60,8 @@ def first(frame, rows, column, value):
         (lambda d: d.assign(age=44 + (d["age"] - 44) / 2), "spread_drift"),
         (lambda d: first(d, 20, "realrinc", d["realrinc"] * 1_000), "stray_values"),
         (lambda d: first(d, 1, "realrinc", 9_999_999), "stray_values"),
+        (lambda d: first(d, 1, "w", 100_000), "weight_drift"),
+        (lambda d: first(d, 100, "realrinc", d["realrinc"] / 1_000), "stray_values"),
         (lambda d: first(d, 3, "age", -9), "stray_values"),
         (lambda d: first(d, 10, "realrinc", -1), "stray_values"),
         (lambda d: first(d, 2, "childs", 99), "stray_values"),
@@ -83,6 +85,17 @@ def test_sound_feeds_pass(draw):
     assert [seed for seed in range(20) if failures(draw(seed, 500), draw(seed + 100, 500))] == []
     grown = draw(1)
     assert not failures(grown[:1_500], grown) and not failures(grown[:1_500].assign(w=grown["w"] * 4 / 3), grown)
+
+
+def test_dates_may_move_on_but_not_to_placeholders_or_far_years(draw):
+    def dated(seed, start):
+        days = np.random.default_rng(seed).integers(0, 700, 2_000)
+        return draw(seed).assign(asked=np.datetime64(start, "D") + days)
+
+    old, new = dated(1, "1969-03-01"), dated(2, "1969-11-01")
+    assert not failures(old, new)
+    for rows, day in [(1, "1900-01-01"), (40, "1970-01-01"), (40, "2199-12-31")]:
+        assert list(failures(old, first(new, rows, "asked", np.datetime64(day)))) == ["stray_values"]
 
 
 def test_a_rare_third_value_is_no_other_type_but_a_new_code_is_found(draw):

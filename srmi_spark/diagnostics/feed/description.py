@@ -1,7 +1,8 @@
 """A night's input as counts, from which the next night's drift is measured. They hold no value and no label.
 
 Numbers other than 0 are counted on the grid arcsinh((x - centre) / unit), which is fine in the middle and reaches
-any outlier. Centre and unit are round numbers. Labels are hashed, since manifests get pasted into tickets.
+any outlier, and by half powers of ten. Dates are counted by year. Centre and unit are round numbers.
+Labels are hashed, since manifests get pasted into tickets.
 """
 
 import hashlib
@@ -18,7 +19,7 @@ from ...engine.protocol import Block, Table
 from ...engine.row_hashing import row_hashes
 from ...engine.sums import Sums
 from ...samplers.common.values import ChainValues, encode_block
-from ...spec.cells import is_number, to_floats
+from ...spec.cells import is_number, is_time, to_floats
 from ...spec.columns import Column
 from ...spec.drafting.init_hints import SENTINELS
 from ...spec.labels import folded
@@ -35,6 +36,11 @@ _TAIL_DF = 10  # (t / z)² is about 1 + this / df, four standard errors out
 _CLASS_EDGES = np.array([-2, -1, 0, 1, 2]) * STEPS
 _SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 4_000_000
 _MOST_LINKED_LABELS, _MOST_FEATURES, _CLEAR_LINK = 12, 1_000, 5.0
+_MOST_TALLIED = 10_000
+# Day zero of Python, SQL Server, spreadsheets, SAS and Unix, and the last day.
+_NO_DATES = np.array(
+    ["0001", "1753", "1899-12-30", "1899-12-31", "1900", "1960", "1970", "9999-12-31"], "M8[D]"
+).astype(float)
 
 
 @dataclass(frozen=True)
@@ -111,6 +117,19 @@ def _grid(sample: np.ndarray, before: Grid | None) -> Grid:
     return [float((np.floor(middle / unit) + 0.4375) * unit), float(unit)]  # off the values that are most heaped
 
 
+def _tally(values: np.ndarray) -> dict[str, int]:
+    """By their whole parts."""
+    whole = np.floor(values.clip(-_MOST_TALLIED, _MOST_TALLIED)).astype(np.intp)
+    counts = np.bincount(whole - (least := whole.min(initial=0)))
+    return {str(least + index): int(counts[index]) for index in np.flatnonzero(counts)}
+
+
+def _of_dates(numbers: np.ndarray, storage: pa.DataType) -> Sums:
+    days = np.floor(numbers / 86_400e6) if pa.types.is_timestamp(storage) else numbers
+    years = 1970 + days / 365.2425
+    return {"years": _tally(years), "placeholders": _tally(years[np.isin(days, _NO_DATES)])}
+
+
 @dataclass(frozen=True)
 class _Counter:
     plan: Plan
@@ -139,8 +158,11 @@ class _Counter:
                 counts["codes"] = np.bincount(codes[SENTINELS[codes] == whole], minlength=len(SENTINELS))
                 counts["bins"] = np.bincount(bins[numbers != 0], minlength=2 * REACH + 1)
                 counts |= {"zeros": np.count_nonzero(numbers == 0), "negative": np.count_nonzero(numbers < 0)}
+                counts["scales"] = _tally(2 * np.log10(np.abs(numbers[numbers != 0]), dtype=np.float32))
                 if groups is not None:
                     classes = np.where(numbers == 0, _CLASSES - 1, np.digitize(bins - REACH, _CLASS_EDGES))
+            elif is_time(column.storage):
+                counts |= _of_dates(_numbers(column, observed), column.storage)
             if column.categorical:
                 classes = observed.astype(np.intp)
                 counts["labels"] = np.bincount(classes, minlength=len(column.levels))
@@ -164,6 +186,9 @@ def _described(
         if labelled := notes(schema.field(name)).get("value_labels"):
             known["meanings"] = {label_hash(code): _hash(folded(str(text))) for code, text in labelled}
         known |= {key: int(counts[key]) for key in ("asked", "unanswered", "zeros", "negative") if key in counts}
+        known |= {
+            key: dict(sorted(counts[key].items())) for key in ("scales", "years", "placeholders") if key in counts
+        }
         if not (column := plan.columns.get(name)):
             continue
         known |= {"type": column.type, "missing_rate": column.missing / plan.rows}

@@ -22,7 +22,8 @@ ACCEPT = "If that is intended, run once with --accept-drift."
 _FALSE_ALARMS = 5e-4  # of one gate
 _MANY_TIMES = 3  # a rare share that changes by this factor has moved, whatever the tolerance
 _APART, _FAR = 4, 16  # in bins: 1.6 and 7 times as far from the centre
-_FEWEST_FOR_RANGE, _LEAST_TAIL = 30, 0.002
+_FEWEST_FOR_RANGE, _LEAST_TAIL, _YEARS_APART = 30, 0.002, 5
+_UNEQUAL_SPREAD = 4  # how far a regression's own variances may fall short, where its errors' spread is not constant
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ def drift_gates(now: Feed, before: Feed, gates: GateSettings, weights: str | Non
     if (limit := gates.spread_drift) is not None:
         yield _judge("spread_drift", "The spread of numbers", [_spread(pair, limit) for pair in amounts])
     if gates.stray_values:
-        tests = [test for pair in amounts for test in (*_tails(pair), *_codes(pair))]
+        tests = [test for pair in amounts for test in (*_tails(pair), *_codes(pair), *_shrunk(pair))]
+        tests += [test for pair in pairs for test in _dates(pair)]
         yield _judge("stray_values", "The range of numbers", tests)
 
 
@@ -151,7 +153,8 @@ def _beyond(new: Any, old: Any, growth: float) -> Any:
 
 def _weights(old: list[float], new: list[float], growth: float, limit: float) -> _Test:
     gap = _beyond(new[0], old[0], growth)
-    p_value = _two_sided(gap / np.sqrt(old[1] + new[1])) if gap > limit * old[0] else 1
+    variance = old[1] + min(new[1], _MANY_TIMES * max(growth, 1) * old[1])  # or a stray weight would excuse itself
+    p_value = _two_sided(gap / np.sqrt(variance)) if gap > limit * old[0] else 1
     return _Test(p_value, f"by a factor of {new[0] / (old[0] or np.nan):.3g}")
 
 
@@ -243,9 +246,7 @@ def _tails(pair: _Pair) -> Iterator[_Test]:
     for side, (old, new) in (("high", counts), ("low", counts[:, ::-1])):
         edge = max(int(np.searchsorted(old.cumsum(), 0.99 * of_old)), REACH) + _APART + 1
         before, now = old[edge:].sum(), new[edge:].sum()
-        more = now * of_old > _MANY_TIMES * before * of_new
-        finding = f"'{pair.name}' ({now:,.0f} values are very {side})"
-        yield _Test(pair.chance(before, of_old, now, of_new) if more else 1, finding)
+        yield (many := _more_often(pair, before, of_old, now, of_new, f"values are very {side}"))
         lost = (beyond := old[np.flatnonzero(new)[-1] + 1 :]).sum()
         p_value = pair.chance(lost, of_old, 0, of_new) if beyond[_APART:].sum() > _LEAST_TAIL * of_old else 1
         yield _Test(p_value, f"'{pair.name}' (the {side}est {lost / of_old:.1%} are gone)")
@@ -254,7 +255,40 @@ def _tails(pair: _Pair) -> Iterator[_Test]:
         far = np.flatnonzero(new[last + _FAR :]) + _FAR
         if len(far) and of_old >= _FEWEST_FOR_RANGE:
             log_chance = new[last + far] @ (np.log(of_new / (of_old + of_new)) - (far - 1) / 8) / pair.deff
-            yield _Test(np.exp(log_chance), finding)
+            yield _Test(np.exp(log_chance), many.finding)
+
+
+def _tallied(pair: _Pair, key: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For either input, the classes in their order, and their counts. Nothing if one has none."""
+    sides = [sorted((int(place), count) for place, count in side.get(key, {}).items()) for side in (pair.old, pair.new)]
+    return [(np.array(side)[:, 0], np.array(side)[:, 1]) for side in sides] if all(sides) else []
+
+
+def _more_often(pair: _Pair, before: int, of_old: int, now: int, of_new: int, finding: str) -> _Test:
+    more = now * of_old > _MANY_TIMES * before * of_new
+    return _Test(pair.chance(before, of_old, now, of_new) if more else 1, f"'{pair.name}' ({now:,.0f} {finding})")
+
+
+def _shrunk(pair: _Pair) -> Iterator[_Test]:
+    """Many more values at a tenth of the first percentile or less, as when some come in thousands."""
+    if sides := _tallied(pair, "scales"):
+        (scales, old), (_, new) = sides
+        edge = scales[np.searchsorted(old.cumsum(), 0.01 * old.sum())] - 2
+        before, now = (counts[places < edge].sum() for places, counts in sides)
+        yield _more_often(pair, before, old.sum(), now, new.sum(), "values are very small")
+
+
+def _dates(pair: _Pair) -> Iterator[_Test]:
+    """They move on by their nature, but not by many years at once, nor to a day that stands for none."""
+    if sides := _tallied(pair, "years"):
+        (years, old), (now, new) = sides
+        reach = max(_YEARS_APART, np.ptp(years) / 2)
+        far = (now < years[0] - reach) | (now > years[-1] + reach)
+        yield _more_often(pair, 0, old.sum(), new[far].sum(), new.sum(), "dates lie far out")
+        for year, count in pair.new["placeholders"].items():
+            before = pair.old["placeholders"].get(year, 0)
+            test = _more_often(pair, before, old.sum(), count, new.sum(), "dates look like a code for none")
+            yield _Test(0, test.finding) if int(year) in now[far] else test
 
 
 def _codes(pair: _Pair) -> Iterator[_Test]:
@@ -273,12 +307,20 @@ def _codes(pair: _Pair) -> Iterator[_Test]:
         yield _Test(p_value, f"'{pair.name}' ({now:,} values look like a new code for no answer)")
 
 
-def unallowed_deff(now: Feed, before: Feed, settings: Settings) -> float:
-    """Standard errors allow for clusters only under a design. Without one, the columns' largest effect stands in."""
-    return 1.0 if settings.design.psu or settings.design.replicates else max(now.deff, before.deff)
+def hidden_noise(now: Feed, before: Feed, settings: Settings) -> dict[str, float]:
+    """By analysis, a factor on its variances for what they leave out without a design: clusters, and unequal spread."""
+    design = settings.design
+    deff = 1.0 if design.psu or design.replicates else max(now.deff, before.deff)
+    robust = design.psu or design.replicates or design.weights or design.strata
+    return {
+        each.name or str(number): max(deff, _UNEQUAL_SPREAD if each.formula and not robust else 1)
+        for number, each in enumerate(settings.analyses, 1)
+    }
 
 
-def estimate_gate(now: pa.Table, before: pa.Table, growth: float, limit: float, deff: float = 1.0) -> Verdict:
+def estimate_gate(
+    now: pa.Table, before: pa.Table, growth: float, limit: float, noise: Mapping[str, float] | None = None
+) -> Verdict:
     """Both are tables of results. Totals may have grown with the table."""
     keys = ["analysis", "title", "domain", "term"]
     old, new = (rows.select([*keys, "estimate", "std_error", "df"]).to_pandas() for rows in (before, now))
@@ -286,7 +328,7 @@ def estimate_gate(now: pa.Table, before: pa.Table, growth: float, limit: float, 
     both = old.drop_duplicates(keys).merge(new.drop_duplicates(keys), on=keys, suffixes=("_old", ""))
     gaps = _beyond(both["estimate"].to_numpy(), both["estimate_old"].to_numpy(), growth)
     variances, df = (both[[f"{name}_old", name]].to_numpy().T for name in ("std_error", "df"))
-    variances = deff * variances**2
+    variances = variances**2 * [(noise or {}).get(name, 1) for name in both["analysis"]]
     # Welch's test, on no more degrees of freedom than skewed answers in a small domain leave.
     df = np.minimum(variances.sum(axis=0) ** 2 / (variances**2 / df + 1e-300).sum(axis=0), 30)
     ratios = gaps / np.sqrt(variances.sum(axis=0))

@@ -90,6 +90,9 @@ class _Link(Part):
     error: float
 
 
+_Tally = dict[Annotated[str, Field(pattern=r"^-?\d+$")], Count]
+
+
 class _InputColumn(Part):
     storage: str
     type: str = ""
@@ -103,7 +106,10 @@ class _InputColumn(Part):
     links: dict[str, _Link] = {}
     grid: Annotated[list[float], Field(min_length=2, max_length=2)] = [0, 1]
     bins: dict[Annotated[str, Field(pattern=r"^([1-3]?\d?\d|400)$")], Number] = {}
-    codes: dict[Annotated[str, Field(pattern=r"^-?\d+$")], Count] = {}
+    codes: _Tally = {}
+    scales: _Tally = {}
+    years: _Tally = {}
+    placeholders: _Tally = {}
     zeros: Count = 0
     negative: Count = 0
 

@@ -11,7 +11,7 @@ from typing import Any
 from ... import __version__
 from ...analysis.results_table import check_results_place, results_file
 from ...diagnostics.feed.description import Feed, describe_feed
-from ...diagnostics.feed.drift import ACCEPT, drift_gates, estimate_gate, unallowed_deff
+from ...diagnostics.feed.drift import ACCEPT, drift_gates, estimate_gate, hidden_noise
 from ...diagnostics.gates import Verdict, run_gates
 from ...engine.locations import Location
 from ...engine.protocol import Arranged
@@ -191,7 +191,7 @@ class Night:
             self.record["warnings"] += self.results.warnings
             if baseline and before and given.gates.estimate_drift is not None:
                 if earlier := self.place.results_of(number_of(baseline)):
-                    noise = given.gates.estimate_drift, unallowed_deff(feed, before, settings)
+                    noise = given.gates.estimate_drift, hidden_noise(feed, before, settings)
                     jumps = estimate_gate(self.results.rows, earlier, feed.growth(before), *noise)
                     self._hold([jumps], self.accept_drift)
                 elif baseline["settings"].get("analyses"):

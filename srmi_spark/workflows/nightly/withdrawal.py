@@ -26,8 +26,8 @@ from ...spec.plan import Plan
 from .changes import Changes, Records, Refit
 from .scrubbing import Values, coded_rows, codes_near, numbers_in, without_labels, without_values
 
-_APART, _BLURRED = 0.1, 0.02  # shares of the range; by the second a blurred value may lie beyond it
-_LEAST_CODE = 777
+_FAR, _APART, _BLURRED = 1.0, 0.1, 0.02  # shares of the range; by the last a blurred value may lie beyond it
+_LEAST_CODE, _FAR_BELOW = 777, 50
 _WRONG = (
     "has lost values that lay far out or look like codes for no answer. The stored models were fitted with them, "
     "so run once with --refresh"
@@ -91,8 +91,8 @@ def withdraw(
                 withdrawn.numbers[name] = copied + delta
             below, above = (values[wrong] < low).any(), (values[wrong] > high).any()
             if below or above:
-                ends = np.array([low if below else -np.inf, high if above else np.inf])
-                withdrawn.ranges[name] = tuple(ends + delta + np.array([-1, 1]) * _BLURRED * (high - low))
+                reach = np.where([below, above], _BLURRED * np.minimum(high - low, np.abs([low, high])), np.inf)
+                withdrawn.ranges[name] = (low + delta - reach[0], high + delta + reach[1])
     return without_labels(without_values(fitted, gone, nearest), lost), withdrawn, decisions
 
 
@@ -105,8 +105,9 @@ def _were_wrong(gone: np.ndarray, mended: np.ndarray, low: float, high: float) -
     """Those that look like mistakes beside the range that remains. That a correction replaced one is evidence too."""
     out, width = np.maximum(low - gone, gone - high), high - low
     code = np.isin(gone, SENTINELS) & (out > 0) & (mended | (gone < 0) & (low >= 0) | _no_answers(gone))
-    other_sign = (gone < 0) & (low >= 0)
-    return (out > width) | code | mended & (other_sign | (out > _APART * width) | _no_answers(gone))
+    far = (out > _FAR * width) | (gone > 0) & (gone < low / _FAR_BELOW)
+    apart = (out > _APART * width) | (gone < low / 2) & (low >= 0)
+    return far | code | mended & (apart | _no_answers(gone))
 
 
 def _range(plan: Plan, name: str) -> tuple[float, float]:

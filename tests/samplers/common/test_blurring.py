@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import srmi_spark as srmi
-from srmi_spark.samplers.common.blurring.cells import Blur, first_digits, is_round, rounded
+from srmi_spark.samplers.common.blurring.cells import Blur, first_digits, is_round, place, rounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::srmi_spark.SrmiWarning")
 ROWS = 1_500
@@ -49,12 +49,22 @@ def test_a_donors_amount_moves_a_little_and_without_bias(kind):
     gaps, observed = frame["y"].isna(), frame["y"].dropna()
     donated, blurred = (imputed(frame, blur)["y"][gaps].astype(float) for blur in (False, True))
     rare = ~is_round(donated.to_numpy())
-    assert donated.isin(observed).all() and rare.mean() > 0.8
+    assert donated.isin(observed).all() and rare.mean() > 0.7
     assert (blurred != donated)[rare].all() and (blurred == donated)[~rare].all()
     assert blurred[rare].isin(observed).mean() < 0.01 and blurred.between(observed.min(), observed.max()).all()
     moves = (blurred - donated)[rare] / donated[rare].abs()
     assert moves.abs().max() <= 0.01 and abs(moves.mean()) < 3.5 * moves.sem()
     assert not unit or np.allclose(blurred / unit, (blurred / unit).round(), rtol=0, atol=1e-6)
+
+
+def test_round_amounts_stay_as_frequent_and_a_stray_decimal_is_blurred():
+    x, z = score()
+    pay = np.exp(10 + z / 3)
+    frame = with_gaps({"x": x, "pay": np.where(x % 0.1 < 0.07, (pay / 50).round() * 50, pay.round())})
+    shares = [(imputed(frame, blur)["pay"] % 50 == 0).mean() for blur in (False, True)]
+    assert shares[0] == shares[1]
+    ages = Blur(45.0, 7.0, 1.0, np.empty(0), np.empty((2, 0)))
+    assert ages.spares(np.array([45.0, 45.1234])).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("limit", [520, 8_354.5])
@@ -82,6 +92,7 @@ def days(z):
         ("year", lambda z: (1_980 + 12 * z).round()),
         ("zip", lambda z: (50_000 + 9_000 * z).round()),
         ("month", lambda z: days(z).to_period("M").to_timestamp()),
+        ("recalled", lambda z: days(z).where(z % 0.1 > 0.03, days(z).to_period("M").to_timestamp())),
         ("workday", lambda z: days(z).map(pd.offsets.BDay().rollback)),
     ],
 )
@@ -121,10 +132,12 @@ def test_a_value_lies_in_its_cell(value, unit):
     if not blur.spares(values)[0]:
         low, high, step = blur.cells(values)
         assert low <= values <= high and high - low > 2.9 * step
-        assert first_digits(low + (high - low) / 1e3) == first_digits(high - (high - low) / 1e3)
+        assert step > place(values) / 4 or first_digits(low + (high - low) / 1e3) == first_digits(
+            high - (high - low) / 1e3
+        )
 
 
 @given(st.integers(-999, 999), st.integers(-8, 8), st.integers(1, 9))
 def test_three_digits_are_round_and_four_are_not(digits, power, last):
     assert is_round(np.array([float(f"{digits}e{power}")]))
-    assert abs(digits) < 100 or not is_round(np.array([float(f"{digits}{last}e{power}")]))
+    assert abs(digits) < 100 or last == 5 or not is_round(np.array([float(f"{digits}{last}e{power}")]))

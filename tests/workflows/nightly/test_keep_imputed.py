@@ -142,9 +142,9 @@ def test_but_not_from_a_donor_far_beyond_all_others(tmp_path):
     assert not any("has lost values" in text for text in keeping(tmp_path, None, refresh=True)[0]["warnings"])
 
 
-@pytest.mark.parametrize("wrong", [-9, 99, 130])
+@pytest.mark.parametrize("wrong", [-9, 99, 130, 0.5])
 def test_nor_a_mistake_that_is_mended(tmp_path, wrong):
-    frame = with_a_favourite_donor(age=(wrong, lambda frame: (50 + np.sign(wrong) * 10 * frame["x"]).round()))
+    frame = with_a_favourite_donor(age=(wrong, lambda frame: (50 + np.sign(wrong - 50) * 10 * frame["x"]).round()))
     _, first = keeping(tmp_path, frame := frame.drop(columns="y"), method="pmm", m=5)
     summary, second = keeping(tmp_path, frame.assign(age=frame["age"].replace(wrong, 50)), method="pmm", m=5)
     assert_only_recipients_change(first, [each.drop(0) for each in second], lambda table: table["age"] == wrong)

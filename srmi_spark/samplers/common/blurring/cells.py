@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-ROUND_DIGITS, _MOST_DIGITS = 3, 7
+_ROUND_DIGITS, _MOST_DIGITS = 3, 12
 _WIDEST = 0.02  # of the spread and the distance from the centre
 _FEWEST_POINTS = 4  # in a cell on a grid
-_COARSE_SPREAD, _COARSE_REACH = 100, 500  # in units: such a column, as one of years, has few values anyway
+_COARSE_SPREAD, _COARSE_REACH = 20, 100  # in units: such a column, as one of years, has few values anyway
 MINUTE = 60e6  # in microseconds
 
 
@@ -27,7 +27,10 @@ class Blur:
     def is_coarse(self, values: np.ndarray) -> np.ndarray:
         """One of so few possible values that it tells no one apart."""
         few = (self.spread < _COARSE_SPREAD * self.unit) & (np.abs(values - self.centre) < _COARSE_REACH * self.unit)
-        return few if self.day else few | is_round(values) | (place(values) < _FEWEST_POINTS * self.unit)
+        return few if self.day else few & self._on_grid(values) | is_round(values)
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        return _is_whole(values / self.unit, _precision(values)) if self.unit else np.zeros(len(values), bool)
 
     def spares(self, values: np.ndarray) -> np.ndarray:
         return self.is_coarse(values) | np.isin(values, self.heaps)
@@ -38,11 +41,10 @@ class Blur:
             width = self.unit * max(MINUTE // self.unit * (self.day > 1), _FEWEST_POINTS)
             low = np.floor(values / width) * width - self.unit / 2
             return low, low + width, np.full(len(values), self.unit)
-        step = np.full(len(values), self.unit)
-        for digits in range(_MOST_DIGITS, ROUND_DIGITS, -1):
-            own = place(values, digits)
-            on_grid = not self.unit or (own > self.unit / 2) & _is_whole(own / self.unit, 1e-9)
-            step = np.where(is_round(values, digits) & on_grid, own, step)
+        step, on_grid = np.zeros(len(values)), self._on_grid(values)
+        for digits in range(_MOST_DIGITS, _ROUND_DIGITS, -1):
+            step = np.where(_is_whole(values / (own := place(values, digits)), _precision(values)), own, step)
+        step = np.where(on_grid & ~self._on_grid(step), self.unit, step)
         width = place(values) / 10 ** self._more_digits(values)
         width = np.minimum(width, place(_WIDEST * (self.spread + np.abs(values - self.centre)), 1))
         width = np.maximum(width, 10 * place((_FEWEST_POINTS - 0.1) * step, 1))
@@ -55,7 +57,7 @@ class Blur:
         return np.where(starts[at] == own, more[at], 0)
 
 
-def place(values: np.ndarray, digit: int = ROUND_DIGITS) -> np.ndarray:
+def place(values: np.ndarray, digit: int = _ROUND_DIGITS) -> np.ndarray:
     """What a 1 is worth in that significant digit of each; 0 for 0."""
     with np.errstate(divide="ignore"):
         return 10 ** (np.floor(np.log10(np.abs(values))) + 1 - digit)
@@ -65,14 +67,18 @@ def first_digits(values: np.ndarray) -> np.ndarray:
     return np.floor(values / place(values)) * place(values)
 
 
-def is_round(values: np.ndarray, digits: int = ROUND_DIGITS) -> np.ndarray:
-    """Of at most so many digits, as 89, 12.5 and 83,500 are of three."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        single = (values.astype(np.float32) == values) & (values != np.rint(values))
-        return (values == 0) | _is_whole(values / place(values, digits), np.where(single, 1e-7, 1e-14))
+def is_round(values: np.ndarray) -> np.ndarray:
+    """Of at most three digits and a final 5, as 89, 12.5, 83,500 and 12,350 are."""
+    with np.errstate(invalid="ignore"):
+        return (values == 0) | _is_whole(2 * values / place(values), _precision(values))
 
 
-def _is_whole(values: np.ndarray, tolerance: np.ndarray | float) -> np.ndarray:
+def _precision(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.where((values.astype(np.float32) == values) & (values != np.rint(values)), 1e-7, 1e-14)
+
+
+def _is_whole(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     return np.abs(values - np.rint(values)) < np.abs(values) * tolerance
 
 

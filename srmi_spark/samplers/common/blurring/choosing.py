@@ -86,7 +86,7 @@ def _of_column(values: ChainValues, column: Column) -> tuple[Blur | None, bool]:
     piled = np.flatnonzero(telling & ((holders >= _HEAP_CLUSTERS) | (counts >= _HEAP_ROWS)))
     blur = replace(blur, heaps=np.sort(distinct[piled[np.argsort(-counts[piled], kind="stable")[:_MOST_HEAPS]]]))
     rare = sample[~blur.spares(sample)]
-    if _are_set_days(distinct, unit, day) if day else _are_codes(distinct[telling], holders[telling], unit):
+    if _are_set_days(sample, unit, day) if day else _are_codes(distinct[telling], holders[telling], unit):
         return None, bool(len(rare))
     starts, sizes = np.unique(first_digits(rare[: 0 if day else None]), return_counts=True)
     more = np.ceil(np.log10(sizes * (plan.rows / values.size) / _ROWS_IN_CELL))
@@ -112,20 +112,23 @@ def _unit(column: Column, distinct: np.ndarray, places: int | None) -> float:
     return 0.0
 
 
-def _are_set_days(distinct: np.ndarray, unit: float, day: float) -> bool:
-    """Unless they fall on any day of the week and the month, or are times to the minute or finer."""
-    if unit != day:
-        return day == 1 or unit > MINUTE or len(distinct) < _FEWEST_FOR_A_PATTERN
-    days = (distinct / day).astype("datetime64[D]")
-    weekdays, of_month = np.bincount(days.astype(int) % 7, minlength=7), days - days.astype("datetime64[M]")
-    return 14 * weekdays.min() < len(days) or len(np.unique(of_month)) < _FEWEST_FOR_A_PATTERN
+def _are_set_days(sample: np.ndarray, unit: float, day: float) -> bool:
+    """Unless they fall about evenly on the days of the week and the month, or are times to the minute or finer."""
+    if len(sample) < _FEWEST_FOR_A_PATTERN or unit != day:
+        return len(sample) < _FEWEST_FOR_A_PATTERN or day == 1 or unit > MINUTE
+    days = (sample / day).astype("datetime64[D]")
+    weekdays = np.bincount(days.astype(int) % 7, minlength=7)
+    of_month, even = np.bincount((days - days.astype("datetime64[M]")).astype(int)), len(days) / 30
+    return weekdays.min() < len(days) / 10 - 2 * np.sqrt(len(days) / 7) or of_month.max() > 1.5 * even + 4 * np.sqrt(
+        even
+    )
 
 
 def _are_codes(distinct: np.ndarray, holders: np.ndarray, unit: float) -> bool:
     """Numbers that skip endings, as 12.99, 1359 and 20240131 do, or whole ones that recur and leave wide holes."""
-    if not len(distinct) or not unit:
+    if not len(distinct) or unit < 0.01:  # finer ones skip endings for having been converted
         return False
-    decimals = next(each for each in range(_MOST_DECIMALS + 1) if round(unit, each) == unit)
+    decimals = next((each for each in (0, 1) if round(unit, each) == unit), 2)
     digits, steps = np.rint(np.abs(distinct) * 10**decimals), np.rint(np.abs(distinct) / unit)
     if len(digits := digits[digits % 100 > 0]) >= _FEWEST_FOR_A_PATTERN and 0 < (digits % 100).max() < 60:
         return bool(unit * 10**decimals < 25)

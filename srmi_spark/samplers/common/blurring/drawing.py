@@ -9,7 +9,7 @@ from ....spec.columns import Column
 from ..edits.region import Region, households
 from ..skips_and_bounds import Limits
 from ..values import ChainValues
-from .cells import Blur, rounded
+from .cells import Blur, is_round, rounded
 
 _UNOBSERVED, _IN_CELL, _TRIES = 5, 20, 50  # tries; in the last the cell grows, for holes and the column's ends
 _AT_BOUND = 1e-3  # of the step, or else of the cell
@@ -51,8 +51,8 @@ def blurred(
         good = (np.sign(tried) == np.sign(donated[at[waiting]])) & (
             outside[waiting] | (tried >= lowest) & (tried <= highest)
         )
-        if attempt < _UNOBSERVED and blur.unit:  # nor anyone else's, where there is room
-            good &= ~np.isin(tried, observed)
+        if attempt < _UNOBSERVED and blur.unit and not blur.day:  # nor a round one or anyone's, where there is room
+            good &= ~is_round(tried) & ~np.isin(tried, observed)
         good &= (tried := tried + column.delta) != given[waiting]
         for limits, binding, (lower, upper) in held:
             good &= ~binding[waiting] | (tried >= lower[waiting]) & (tried <= upper[waiting])
