@@ -35,6 +35,7 @@ TABLES = {
     ("ggplot2", "diamonds"): {},
     ("causaldata", "nhefs"): {"exclude": ["seqn"]},
     ("Ecdat", "VietNamI"): {"cluster": "commune"},  # whole communes are drawn
+    ("DAAG", "nassCDS"): {"design": {"weights": "weight"}, "exclude": ["caseid"]},  # which run from 0 to 58,000
 }
 GSS = ["realrinc", "age", "childs", "gender", "educcat"]
 ANALYSES = [{"mean": "realrinc", "by": "educcat"}, {"total": "childs"}, {"formula": "log(realrinc) ~ age + gender"}]
@@ -47,6 +48,7 @@ WHOLE = {  # an amount, a label, a number, and further columns
     "diamonds": ["price", "cut", "carat", "color", "clarity", "depth", "table"],
     "nhefs": ["wt82", "education", "age", "sex", "sbp", "dbp", "income", "cholesterol"],
     "VietNamI": ["pharvis", "insurance", "lnhhexp", "age", "sex", "educ", "illness", "commune"],
+    "nassCDS": ["ageOFocc", "seatbelt", "yearVeh", "dvcat", "airbag", "sex", "weight"],
 }
 
 
