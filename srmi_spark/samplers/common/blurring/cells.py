@@ -42,10 +42,11 @@ class Blur:
             low = np.floor(values / width) * width - self.unit / 2
             return low, low + width, np.full(len(values), self.unit)
         step, on_grid = np.zeros(len(values)), self._on_grid(values)
-        for digits in range(_MOST_DIGITS, _ROUND_DIGITS, -1):
-            step = np.where(_is_whole(values / (own := place(values, digits)), _precision(values)), own, step)
+        third, precision = place(values), _precision(values)
+        for own in (third / 10**more for more in range(_MOST_DIGITS - _ROUND_DIGITS, 0, -1)):
+            step = np.where(_is_whole(values / own, precision), own, step)
         step = np.where(on_grid & ~self._on_grid(step), self.unit, step)
-        width = place(values) / 10 ** self._more_digits(values)
+        width = third / 10 ** self._more_digits(values)
         width = np.minimum(width, place(_WIDEST * (self.spread + np.abs(values - self.centre)), 1))
         width = np.maximum(width, 10 * place((_FEWEST_POINTS - 0.1) * step, 1))
         low = np.floor(values / width) * width
@@ -64,7 +65,8 @@ def place(values: np.ndarray, digit: int = _ROUND_DIGITS) -> np.ndarray:
 
 
 def first_digits(values: np.ndarray) -> np.ndarray:
-    return np.floor(values / place(values)) * place(values)
+    third = place(values)
+    return np.floor(values / third) * third
 
 
 def is_round(values: np.ndarray) -> np.ndarray:
