@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..spec.cells import is_time, to_codes, to_floats
+from ..spec.cells import day_of, is_time, to_codes, to_floats
 
 FEWEST = 5  # observed values in any class, and rows in any pattern, that is shown
 MOST_LABELS = 14
@@ -64,7 +64,7 @@ def as_time(days: float, unit: Any) -> str:
 
 def as_numbers(cells: pa.Array) -> np.ndarray:
     """Times count days since 1970."""
-    return to_floats(cells) / (86_400e6 if pa.types.is_timestamp(cells.type) else 1.0)
+    return to_floats(cells) / day_of(cells.type)
 
 
 def add_by_key(keys: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

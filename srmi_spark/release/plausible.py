@@ -10,7 +10,7 @@ import pyarrow as pa
 from ..engine.protocol import Arrays, Block, Blocks
 from ..engine.sums import Sums, add
 from ..models.registry import REGISTRY
-from ..spec.cells import is_time
+from ..spec.cells import day_of, is_time
 from ..spec.columns import Column
 from ..spec.decisions import Decision
 from ..spec.expressions.parsing import Expression, constant
@@ -19,7 +19,7 @@ from .households import once_each
 from .label_pairs import UnseenPairs, count_pairs, pairs_of
 from .recoding import Recode
 from .release_plan import Anchor, ReleasePlan, hidden
-from .shapes import ColumnShape, Highest, Spacing, day_of
+from .shapes import ColumnShape, Highest, Spacing
 
 _SAMPLE = 4_096
 _FEWEST_SPANS, _TIED = 20, 0.7  # a span ties two dates if it varies less than this share of the date's own spread
@@ -127,7 +127,7 @@ def _anchor(scope: ReleasePlan, name: str, shapes: Mapping[str, ColumnShape], sa
         if other not in sample or not shapes[other].dated or {other, *scope.plan.filters(other)} & set(later):
             continue
         if is_time(columns[other].storage) == is_time(columns[name].storage) and other not in scope.recodes:
-            anchor = Anchor(other, day_of(columns[name]) / day_of(columns[other]))
+            anchor = Anchor(other, day_of(columns[name].storage) / day_of(columns[other].storage))
             spans = _known(sample[name] - anchor.factor * sample[other])
             if (
                 len(spans) >= _FEWEST_SPANS

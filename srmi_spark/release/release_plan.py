@@ -90,7 +90,7 @@ class ReleasePlan:
         column = self.plan.columns[name]
         if column.method == PROBIT:
             return False
-        return column.method is None or REGISTRY[column.method].copies_values or column.options.to_observed
+        return column.method is None or REGISTRY[column.method].copies(column.options)
 
     def reads_itself(self, name: str) -> bool:
         return name in self.plan.sources(self.conditions.get(name))

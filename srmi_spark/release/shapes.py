@@ -5,12 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from ..spec.cells import is_time
+from ..spec.cells import DAY, day_of, is_time
 from ..spec.columns import Column
 
-_DAY = 86_400e6  # in microseconds
 _YEARS = 1850, 2100
 _NORMAL_IQR = 1.35  # the distance between the quartiles of a standard normal
 _ENDS = 20  # values kept at either end
@@ -62,9 +60,9 @@ class Spacing:
         if len(np.unique(sample)) < _FEWEST_FOR_A_UNIT * (not is_time(column.storage)) or not len(sample):
             return None
         if is_time(column.storage):
-            day = day_of(column)
+            day = day_of(column.storage)
             tried = [cls(day * n, shift, p, day, zone) for p, n in (("Y", 365), ("M", 30)) for shift in (0, -day)]
-            steps = [step for step in day * 1e6 * np.array([604_800, 86_400, 3_600, 60, 1, 1e-3]) / _DAY if step >= 1]
+            steps = [step for step in day * 1e6 * np.array([604_800, 86_400, 3_600, 60, 1, 1e-3]) / DAY if step >= 1]
             tried += [cls(round(step), zone=zone if step >= day else "") for step in steps]
         else:
             tried = [cls(step) for step in (1000, 500, 100, 50, 10, 5)]
@@ -210,8 +208,3 @@ class ColumnShape:
             held[place] = min(out[place], _GIANT * max(held[place + 1], _FAR_OUT * self.spread))
         mean = self.median + side * float(np.average(held[:size], weights=counts[:size]))
         return Tail(side, values[size], mean, values[extreme], reach[extreme], bool(out[0] > _GIANT * held[0]))
-
-
-def day_of(column: Column) -> float:
-    """A day in the column's numbers."""
-    return _DAY if pa.types.is_timestamp(column.storage) else 1.0

@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+DAY = 86_400e6  # in microseconds
+
 
 def is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
@@ -54,6 +56,11 @@ def to_floats(cells: pa.Array) -> np.ndarray:
     return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
+def day_of(kind: pa.DataType) -> float:
+    """A day in the numbers that `to_floats` gives."""
+    return DAY if pa.types.is_timestamp(kind) else 1.0
+
+
 def from_floats(values: np.ndarray, kind: pa.DataType) -> pa.Array:
     if pa.types.is_decimal(kind):
         texts = [None if np.isnan(value) else f"{value + 0.0:.{kind.scale}f}" for value in values]
@@ -75,7 +82,7 @@ def from_codes(codes: np.ndarray, levels: Sequence[Any], kind: pa.DataType) -> p
 
 def is_far(kind: pa.DataType, lowest: float, highest: float) -> bool:
     """Whether dates or times, as `to_floats` gives them, leave the years 1 to 9999."""
-    day = 1 if pa.types.is_date32(kind) else 86_400e6
+    day = day_of(kind)
     return is_time(kind) and (lowest < -719_162 * day or highest >= 2_932_897 * day)
 
 

@@ -21,6 +21,10 @@ class MethodTraits:
     factored: bool = False  # the factored sampler has this model too
     evaluated_on: tuple[str, ...] = ()  # the types on which `evaluate` tries it unasked
 
+    def copies(self, options: MethodOptions) -> bool:
+        """Whether it may hand out observed values, by itself or by rounding to them."""
+        return self.copies_values or options.to_observed
+
     def settle(self, general: MethodOptions, own: MethodOptions) -> MethodOptions:
         """Top-level options reach the methods that have them. A column's own must all suit its method."""
         given = own.model_dump(exclude_unset=True)

@@ -226,7 +226,7 @@ def plain_paths(place: Location, version: int, schema: pa.Schema) -> list[str] |
     """The files of a table in a folder, if they are all there and hold just the rows of that schema."""
     delta = _open(place, version)
     check_inside(place, delta.table_uri, _files(delta, place, "path"))
-    column_names(place, (stored := _portable_schema(delta)).names, schema)
+    stored = _portable_schema(delta)
     alike = is_plain(delta) and stored.names == stored_names(schema.names) and stored.types == schema.types
     return files if alike and all(map(os.path.isfile, files := delta.file_uris())) else None
 

@@ -24,7 +24,7 @@ from ..engine.progress import Progress, progress_bar, silent
 from ..spec.errors import SrmiError, did_you_mean, raise_together
 from ..spec.flags import split_commas
 from ..spec.hints import read_hints
-from ..spec.sections.analyses import AnalysisSettings, DesignSettings, QualitySettings
+from ..spec.sections.analyses import AnalysisSettings, DesignSettings, QualitySettings, analysis_names
 from ..spec.sections.base import parse_section
 from ..spec.settings import Settings, read_settings
 from ..tables.export_notes import read_notes
@@ -80,7 +80,7 @@ def pool_with(
     if "fpc" in changes:
         changes["fpc"] = split_commas(changes["fpc"], stack.catalogue.schema.names)
     design, origin = _design(stack, settings, replacement, changes, faults)
-    names = [each.name or str(number) for number, each in enumerate(analyses, 1)]
+    names = analysis_names(analyses)
     faults += ["analyses: two have the same name."] if len(set(names)) < len(names) else []
     faults += (
         [] if analyses else ["There is nothing to pool. Give a formula or a mean, or list `analyses` in settings."]

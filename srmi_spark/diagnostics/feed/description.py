@@ -19,7 +19,7 @@ from ...engine.protocol import Block, Table
 from ...engine.row_hashing import row_hashes
 from ...engine.sums import Sums
 from ...samplers.common.values import ChainValues, encode_block
-from ...spec.cells import is_number, is_time, to_floats
+from ...spec.cells import day_of, is_number, is_time, to_floats
 from ...spec.columns import Column
 from ...spec.drafting.init_hints import SENTINELS
 from ...spec.labels import folded
@@ -125,7 +125,7 @@ def _tally(values: np.ndarray) -> dict[str, int]:
 
 
 def _of_dates(numbers: np.ndarray, storage: pa.DataType) -> Sums:
-    days = np.floor(numbers / 86_400e6) if pa.types.is_timestamp(storage) else numbers
+    days = np.floor(numbers / day_of(storage))
     years = 1970 + days / 365.2425
     return {"years": _tally(years), "placeholders": _tally(years[np.isin(days, _NO_DATES)])}
 

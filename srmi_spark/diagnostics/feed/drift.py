@@ -13,6 +13,7 @@ import pyarrow as pa
 from scipy import special, stats
 
 from ...spec.errors import listed
+from ...spec.sections.analyses import analysis_names
 from ...spec.sections.nightly import GateSettings
 from ...spec.settings import Settings
 from ..gates import Verdict, some
@@ -299,12 +300,13 @@ def _codes(pair: _Pair) -> Iterator[_Test]:
         code, before = float(text), pair.old["codes"].get(text, 0)
         place = int(bins_of(np.array([code]), pair.old["grid"])[0])
         outside = max(lowest - place, place - highest)
-        p_value = pair.chance(before, of_old, now, of_new) if now * of_old > _MANY_TIMES * before * of_new else 1
+        test = _more_often(pair, before, of_old, now, of_new, "values look like a new code for no answer")
         if not before and of_old >= _FEWEST_FOR_RANGE:
             wrong_sign = code < 0 and not pair.old["negative"]
             apart = outside >= _APART and (abs(code) >= 999 or (now > 1 and (wrong_sign or code > 90)))
-            p_value = 0 if apart or ((outside > 0 or wrong_sign) and p_value < 0.01) else p_value
-        yield _Test(p_value, f"'{pair.name}' ({now:,} values look like a new code for no answer)")
+            if apart or ((outside > 0 or wrong_sign) and test.p_value < 0.01):
+                test = _Test(0, test.finding)
+        yield test
 
 
 def hidden_noise(now: Feed, before: Feed, settings: Settings) -> dict[str, float]:
@@ -313,8 +315,8 @@ def hidden_noise(now: Feed, before: Feed, settings: Settings) -> dict[str, float
     deff = 1.0 if design.psu or design.replicates else max(now.deff, before.deff)
     robust = design.psu or design.replicates or design.weights or design.strata
     return {
-        each.name or str(number): max(deff, _UNEQUAL_SPREAD if each.formula and not robust else 1)
-        for number, each in enumerate(settings.analyses, 1)
+        name: max(deff, _UNEQUAL_SPREAD if each.formula and not robust else 1)
+        for name, each in zip(analysis_names(settings.analyses), settings.analyses, strict=True)
     }
 
 

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ...spec.cells import is_time
+from ...spec.cells import day_of, is_time
 from ...spec.columns import Column
 from ...spec.decisions import Decision
 from ...spec.errors import raise_together
-from ..shapes import day_of
 
 _SAMPLED = 2_048
 _FEWEST_ROWS, _FEWEST_VALUES = 50, 40
@@ -123,9 +122,9 @@ def _kind(column: Column, sample: ValueSample, replaced: bool) -> str | None:
     values = sample.values
     low, median, high = np.quantile(values, [0.1, 0.5, 0.9])
     if is_time(column.storage):
-        days = np.floor(values / day_of(column)).astype("datetime64[D]")
+        days = np.floor(values / day_of(column.storage)).astype("datetime64[D]")
         daily = len(np.unique(days - days.astype("datetime64[M]"))) > 7
-        if daily and (words & _BIRTHS or (high - low) / day_of(column) > _LIFETIME):
+        if daily and (words & _BIRTHS or (high - low) / day_of(column.storage) > _LIFETIME):
             return "a date of birth"
         return "a time that one row alone has" if sample.share_held_by(1) > _NEARLY_ALL else None
     if (values != np.rint(values)).any():

@@ -116,12 +116,9 @@ def _unseen(plan: Plan, column: Column, profile: Profile) -> list[Any]:
         raise SrmiError("has thousands of labels that the run never saw. Is it the same column?")
     unseen = sorted(profile.distinct - set(column.levels))
     expressions = (e for each in plan.columns.values() for e in (each.when, each.lower, each.upper, each.derive) if e)
-    amount = is_number(column.storage) and not column.predicts and column.name not in plan.by  # that had few values
-    if (
-        unseen
-        and not amount
-        and (column.name in plan.by or any(column.name in each.columns for each in (*expressions, *plan.rules)))
-    ):
+    amount = is_number(column.storage) and not column.predicts  # that had few values, and that rules read as a number
+    read = not amount and any(column.name in each.columns for each in (*expressions, *plan.rules))
+    if unseen and (column.name in plan.by or read):
         raise SrmiError(f"has {len(unseen)} label(s) that the run never saw, and a rule or `by` reads it. {_TOGETHER}")
     return unseen
 

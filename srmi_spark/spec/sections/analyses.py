@@ -1,6 +1,7 @@
 """The `design` and `analyses` sections of the settings."""
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -337,3 +338,8 @@ class AnalysisSettings(QualitySettings):
         if self.error_method and not self.error_columns:
             raise ValueError("error_method needs error_sd, error_covariance or error_replicates")
         return self
+
+
+def analysis_names(analyses: Sequence[AnalysisSettings]) -> list[str]:
+    """One without a name goes by its number."""
+    return [each.name or str(number) for number, each in enumerate(analyses, 1)]

@@ -45,9 +45,10 @@ _MOST_SWEEPS, _FEW_ROWS = 200, 100_000
 
 def patient(settings: Settings, rows: int) -> Settings:
     """Where sweeps are cheap, slow chains go on for longer before the R-hat gate refuses a night."""
-    if rows > _FEW_ROWS or settings.iterations or settings.max_iterations or not settings.nightly.gates.r_hat:
-        return settings
-    return settings.model_copy(update={"max_iterations": _MOST_SWEEPS}) if settings.sampler == "chained" else settings
+    left_open = settings.sampler == "chained" and not (settings.iterations or settings.max_iterations)
+    if left_open and rows <= _FEW_ROWS and settings.nightly.gates.r_hat:
+        return settings.model_copy(update={"max_iterations": _MOST_SWEEPS})
+    return settings
 
 
 class Night:
@@ -191,8 +192,8 @@ class Night:
             self.record["warnings"] += self.results.warnings
             if baseline and before and given.gates.estimate_drift is not None:
                 if earlier := self.place.results_of(number_of(baseline)):
-                    noise = given.gates.estimate_drift, hidden_noise(feed, before, settings)
-                    jumps = estimate_gate(self.results.rows, earlier, feed.growth(before), *noise)
+                    limit, noise = given.gates.estimate_drift, hidden_noise(feed, before, settings)
+                    jumps = estimate_gate(self.results.rows, earlier, feed.growth(before), limit, noise)
                     self._hold([jumps], self.accept_drift)
                 elif baseline["settings"].get("analyses"):
                     self.record["warnings"].append("The last run's results are gone, so no estimate was compared.")

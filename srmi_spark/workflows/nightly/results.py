@@ -16,6 +16,7 @@ from ...analysis.variance.survey_design import SurveyDesign
 from ...engine.progress import Progress
 from ...engine.storage_errors import can_retry
 from ...spec.errors import SrmiError, raise_together
+from ...spec.sections.analyses import analysis_names
 from ...spec.settings import Settings
 from ..pool import pool_with
 from ..run_data import RunData
@@ -29,7 +30,7 @@ def check_analyses(settings: Settings, schema: pa.Schema, types: Mapping[str, st
     grouping = {settings.design.strata, *settings.by}  # nominal to the imputer, whatever they hold
     levels = {name: given.levels for name, given in settings.columns.items() if given.levels}
     catalogue = Catalogue(schema, {name: kind for name, kind in types.items() if name not in grouping}, levels)
-    survey, names = SurveyDesign.checked(settings.design, catalogue).declared, _names(settings)
+    survey, names = SurveyDesign.checked(settings.design, catalogue).declared, analysis_names(settings.analyses)
     faults = ["analyses: two have the same name."] if len(set(names)) < len(names) else []
     for name, analysis in zip(names, settings.analyses, strict=True):
         try:
@@ -69,7 +70,10 @@ def analyses_key(settings: Settings) -> str:
 
 def pooled(run: RunData, settings: Settings, report: Progress) -> Results:
     """One analysis does not stop the others. A fault that would stop any, such as one of the design, is raised."""
-    given, names = [each.model_dump(mode="json", exclude_unset=True) for each in settings.analyses], _names(settings)
+    given, names = (
+        [each.model_dump(mode="json", exclude_unset=True) for each in settings.analyses],
+        analysis_names(settings.analyses),
+    )
     analyses = [each | {"name": name} for each, name in zip(given, names, strict=True)]
 
     def pool(*listed: dict[str, Any]) -> dict[str, Pooled]:
@@ -91,7 +95,3 @@ def pooled(run: RunData, settings: Settings, report: Progress) -> Results:
     if not results:
         pool({"mean": "1"})
     return Results(results, faults, names)
-
-
-def _names(settings: Settings) -> list[str]:
-    return [each.name or str(number) for number, each in enumerate(settings.analyses, 1)]

@@ -6,11 +6,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from ....engine.protocol import Block, Blocks
 from ....models.registry import REGISTRY
-from ....spec.cells import is_time
+from ....spec.cells import day_of, is_time
 from ....spec.columns import Column
 from ....spec.decisions import Decision
 from ....spec.plan import Plan
@@ -25,7 +24,6 @@ _ROWS_IN_CELL = 20  # so that no share moves by more than a part of its noise
 _MOST_DECIMALS, _FEWEST_FOR_A_PATTERN = 8, 20
 _REPEATED, _DENSE = 0.8, 0.5  # the shares of rows, and of the whole numbers between the quartiles
 _FEW_ENDINGS = 0.75  # of those that chance would give
-_DAY = 86_400e6  # in microseconds
 _CODE_NAME = re.compile(r"(?i:zip|post(al|code)|plz|fips|naics|nace|isco|isic|icd|code$|(^|[_. ])(id|no|nr|key)$)")
 _DECISIONS = {
     "blurred": "its donors' rare values get other last digits; if they are codes, list it in `nightly.copy_exactly`",
@@ -37,7 +35,7 @@ def copies_donors(plan: Plan, name: str) -> bool:
     column = plan.columns[name]
     if not column.method or column.categorical:
         return False
-    return REGISTRY[column.method].copies_values or column.options.to_observed or name in tied_columns(plan)
+    return REGISTRY[column.method].copies(column.options) or name in tied_columns(plan)
 
 
 def may_be_copied(values: np.ndarray, name: str, plan: Plan, blurs: Mapping[str, Blur]) -> np.ndarray:
@@ -79,16 +77,18 @@ def _of_column(values: ChainValues, column: Column) -> tuple[Blur | None, bool]:
     holders = counts
     if plan.clusters and len(rows):  # a household, or a person in many waves, counts once
         holders = np.bincount(np.unique([places, values.clusters[-1].of[rows]], axis=1)[0])
-    day = _DAY if pa.types.is_timestamp(column.storage) else float(is_time(column.storage))
+    day = day_of(column.storage) if is_time(column.storage) else 0.0
     unit = _unit(column, distinct, plan.places.get(column.name))
     blur = Blur(*_centre_and_spread(sample), unit, np.empty(0), np.empty((2, 0)), day)
     telling = ~blur.is_coarse(distinct)
     piled = np.flatnonzero(telling & ((holders >= _HEAP_CLUSTERS) | (counts >= _HEAP_ROWS)))
     blur = replace(blur, heaps=np.sort(distinct[piled[np.argsort(-counts[piled], kind="stable")[:_MOST_HEAPS]]]))
     rare = sample[~blur.spares(sample)]
-    if _are_set_days(sample, unit, day) if day else _are_codes(distinct[telling], holders[telling], unit):
+    if day:
+        return None if _are_set_days(sample, unit, day) else blur, bool(len(rare))
+    if _are_codes(distinct[telling], holders[telling], unit):
         return None, bool(len(rare))
-    starts, sizes = np.unique(first_digits(rare[: 0 if day else None]), return_counts=True)
+    starts, sizes = np.unique(first_digits(rare), return_counts=True)
     more = np.ceil(np.log10(sizes * (plan.rows / values.size) / _ROWS_IN_CELL))
     return replace(blur, crowded=np.array([starts, more])[:, (more > 0) & (sizes > 1)]), bool(len(rare))
 
@@ -119,9 +119,8 @@ def _are_set_days(sample: np.ndarray, unit: float, day: float) -> bool:
     days = (sample / day).astype("datetime64[D]")
     weekdays = np.bincount(days.astype(int) % 7, minlength=7)
     of_month, even = np.bincount((days - days.astype("datetime64[M]")).astype(int)), len(days) / 30
-    return weekdays.min() < len(days) / 10 - 2 * np.sqrt(len(days) / 7) or of_month.max() > 1.5 * even + 4 * np.sqrt(
-        even
-    )
+    shunned = weekdays.min() < len(days) / 10 - 2 * np.sqrt(len(days) / 7)
+    return shunned or of_month.max() > 1.5 * even + 4 * np.sqrt(even)
 
 
 def _are_codes(distinct: np.ndarray, holders: np.ndarray, unit: float) -> bool:
